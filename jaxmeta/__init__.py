@@ -1,0 +1,38 @@
+"""Causal meta-analysis of trials with patient data and trials with published summaries.
+
+Names are imported on first use, so that importing the package does not wait for JAX.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "InputError": "errors",
+    "JaxmetaWarning": "errors",
+    "m_estimate": "engine.estimate",
+    "Fit": "engine.estimate",
+    "Estimator": "equations.estimators",
+    "Measure": "equations.measures",
+    "Trials": "data.trials",
+    "read_trials": "data.read",
+    "summarize": "data.summary",
+    "read_baseline_table": "data.journal",
+    "Effects": "transport.effects",
+    "standardize": "transport.standardize",
+    "Pooled": "pooling.pooled",
+    "pool": "pooling.pool",
+}
+
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxmeta' has no attribute {name!r}")
+    return getattr(import_module(f"jaxmeta.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

@@ -1,0 +1,1 @@
+"""Files and frames to `Trials`, with every input check. Never imports JAX."""

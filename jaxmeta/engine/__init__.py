@@ -1,0 +1,1 @@
+"""Solve estimating equations and give their sandwich covariance. Knows nothing of trials."""

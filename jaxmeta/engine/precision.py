@@ -1,0 +1,47 @@
+"""Float64 on concrete data, and the caller's precision under the caller's tracing."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def is_tracing() -> bool:
+    """Whether a `jit`, `vmap` or `grad` is under way. Arguments cannot tell: closures hold tracers too."""
+    return not jax.core.trace_ctx.is_top_level()
+
+
+def precise(function: Callable[P, T]) -> Callable[P, T]:
+    """Run `function` in float64 and return NumPy arrays, unless the caller is tracing.
+
+    A float64 JAX array would be cut to float32 by the first operation outside the context.
+    """
+
+    @wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        if is_tracing():
+            return function(*args, **kwargs)
+        with jax.enable_x64(True):
+            return jax.tree.map(_to_numpy, function(*args, **kwargs))
+
+    return wrapped
+
+
+def _to_numpy(leaf: Any) -> Any:
+    return np.asarray(leaf)[()] if isinstance(leaf, jax.Array) else leaf
+
+
+def as_float(value: Any) -> jax.Array:
+    """`value` in the widest float that the current setting allows."""
+    return jnp.asarray(value, dtype=jnp.result_type(float))
+
+
+def by_precision(array: jax.Array, double: float, single: float) -> float:
+    """The tolerance that the array's precision can meet."""
+    return double if array.dtype == jnp.float64 else single

@@ -1,0 +1,1 @@
+"""Each estimating function, written once: weights, arm means and effect measures."""

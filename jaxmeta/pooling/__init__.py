@@ -1,0 +1,1 @@
+"""The model with two random effects, by REML and by NUTS."""

@@ -1,0 +1,1 @@
+"""Simulation studies: the runner, the designs and their summaries."""

@@ -1,0 +1,1 @@
+"""Standardized effects: the cells, their joint covariance and their balance."""

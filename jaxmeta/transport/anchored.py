@@ -1,0 +1,112 @@
+"""Indirect comparisons of two treatments in one population."""
+
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from jaxmeta.errors import InputError, require_choice, warn
+from jaxmeta.transport.cell_table import with_interval
+
+
+class Contrasts(Protocol):
+    """What a comparison needs of `Effects`."""
+
+    @property
+    def level(self) -> float: ...
+    @property
+    def network(self) -> bool: ...
+    @property
+    def treatments(self) -> tuple[str, ...]: ...
+    @property
+    def cov(self) -> pd.DataFrame: ...
+    def to_frame(self) -> pd.DataFrame: ...
+
+
+def compare(
+    effects: Contrasts,
+    arms: pd.DataFrame | None,
+    treatment: str,
+    baseline: str,
+    population: str,
+    anchored_only: bool,
+) -> pd.DataFrame:
+    """θ(j,k; A, C) − θ(j,j; B, C) for each source k and common arm C, or the mirror image of it.
+
+    `arms` has each arm's mean on the link scale: see `transport.tables.arm_table`.
+    """
+    if not effects.network:
+        raise InputError("Indirect comparisons need every arm: use read_trials(..., network=True).")
+    cells = effects.to_frame()
+    require_choice("treatment", treatment, effects.treatments)
+    require_choice("baseline", baseline, effects.treatments)
+    require_choice("population", population, list(cells["target"].unique()))
+    if treatment == baseline:
+        raise InputError(f"Give two different treatments, not {treatment!r} twice.")
+    here = cells[cells["target"] == population]
+    ok = ((cells["target"] == population)[cells["status"] == "ok"]).to_numpy()
+    fitted = here[here["status"] == "ok"]
+    cov, estimate = effects.cov.to_numpy()[np.ix_(ok, ok)], fitted["estimate"].to_numpy()
+    held = {name: {*rows["treatment"], *rows["baseline"]} for name, rows in here.groupby("source")}
+    if arms is not None:
+        arms = arms[arms["target"] == population]
+        held = {name: set(rows["treatment"]) for name, rows in arms.groupby("source")}
+    own = held.pop(population, set())
+
+    rows, unshared = [], []
+    for source, theirs in held.items():
+        for moved, local, sign in ((treatment, baseline, 1), (baseline, treatment, -1)):
+            if moved not in theirs or local not in own:
+                continue
+            for anchor in sorted(theirs & own - {treatment, baseline}):
+                there = _contrast(fitted, source, moved, anchor)
+                weights = sign * (there - _contrast(fitted, population, local, anchor))
+                failures = here["status"][here["source"].isin([source, population])]
+                status = "ok" if np.isfinite(weights).all() else _first_failure(failures)
+                rows.append((source, anchor, moved, weights @ estimate, weights @ cov @ weights, status))
+            if not theirs & own:
+                unshared.append((source, moved, local, sign))
+    if unshared and not anchored_only and arms is not None:
+        warn(
+            f"The comparison of {treatment} with {baseline} in {population} through "
+            f"{', '.join(pair[0] for pair in unshared)} is unanchored. It assumes that every prognostic "
+            "factor and every effect modifier is matched, and that the trials differ in nothing else. "
+            "Randomisation does not protect it."
+        )
+        rows += [_unanchored(arms, population, *pair) for pair in unshared]
+    if not rows:
+        remedy = (
+            "They share no arm; anchored_only=False compares arm means, under far stronger assumptions."
+            if unshared
+            else f"{population} must hold one of them, and a trial with rows the other and a common arm."
+        )
+        raise InputError(f"No anchored comparison of {treatment} with {baseline} in {population}. {remedy}")
+    table = pd.DataFrame(rows, columns=["source", "anchor", "transported", "value", "variance", "status"])
+    numbers = with_interval(table["value"], table["variance"], effects.level)
+    return table[["source", "anchor", "transported"]].assign(**numbers, status=table["status"])
+
+
+def _contrast(fitted: pd.DataFrame, source: str, treatment: str, baseline: str) -> np.ndarray:
+    """The weights on a source's contrasts that give `treatment` against `baseline`; NaN if none do."""
+    mine = (fitted["source"] == source).to_numpy()
+    names = np.array(sorted({treatment, baseline, *fitted["treatment"][mine], *fitted["baseline"][mine]}))
+    plus, minus = (names[:, None] == fitted[side].to_numpy(str) for side in ("treatment", "baseline"))
+    incidence = (plus.astype(float) - minus) * mine
+    wanted = (names == treatment).astype(float) - (names == baseline)
+    weights = np.linalg.lstsq(incidence, wanted)[0]
+    return weights if np.allclose(incidence @ weights, wanted) else np.full(max(len(mine), 1), np.nan)
+
+
+def _first_failure(statuses: pd.Series) -> str:
+    return next((status for status in statuses if status != "ok"), "not_estimable")
+
+
+def _unanchored(
+    arms: pd.DataFrame, population: str, source: str, moved: str, local: str, sign: int
+) -> tuple[str, None, str, float, float, str]:
+    table = arms.set_index(["source", "treatment"])
+    there, home = table.loc[(source, moved)], table.loc[(population, local)]
+    if there["status"] != "ok" or home["status"] != "ok":
+        return source, None, moved, np.nan, np.nan, _first_failure(pd.Series([there.status, home.status]))
+    variance = there["variance"] + home["variance"] - 2 * there[f"covariance:{local}"]
+    return source, None, moved, sign * (there["estimate"] - home["estimate"]), variance, "ok"

@@ -1,0 +1,118 @@
+"""`Effects`: the standardized effects and their joint covariance."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmeta.data.display import Printable
+from jaxmeta.equations.measures import Measure
+from jaxmeta.errors import InputError
+from jaxmeta.transport import anchored, imported
+from jaxmeta.transport.cell_table import cell_index
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Effects(Printable):
+    """The cells θ(target, source), made by `standardize` or `Effects.from_frame`.
+
+    `treatments` starts with the control. `external` names the targets that stay out of the pooled fit.
+    `outcome_sd` is the outcome's pooled within-arm SD, where known. `options` are the arguments of the
+    analysis as plain values, `notes` its warnings, and `inputs` the SHA-256 of each input.
+    """
+
+    _cells: pd.DataFrame
+    _cov: np.ndarray
+    measure: Measure
+    level: float = 0.95
+    treatments: tuple[str, ...] = ("control", "treated")
+    network: bool = False
+    external: tuple[str, ...] = ()
+    outcome: str = "outcome"
+    outcome_sd: float | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    inputs: Mapping[str, str] = field(default_factory=dict)
+    _tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    _weights: Callable[[str, str], pd.Series] | None = None
+
+    def __post_init__(self) -> None:
+        self._cov.setflags(write=False)
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        cov: Any,
+        measure: str | Measure = "md",
+        *,
+        level: float = 0.95,
+        control: str | None = None,
+        external: Sequence[str] = (),
+    ) -> "Effects":
+        """Cells estimated elsewhere, from the columns `target`, `source` and `estimate`.
+
+        `cov` is a matrix in the order of the rows, or a DataFrame labelled as `Effects.cov` is. Rows with
+        a `status` other than "ok" are kept as failed cells. Columns `treatment` and `baseline` make a
+        network, whose reference is `control`.
+        """
+        return cls(**imported.read_cells(frame, cov, measure, level, control, external))
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per cell, or per contrast in a network. A failed cell has no numbers."""
+        return self._cells.copy()
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the `ok` cells, in the order of `to_frame`."""
+        index = cell_index(self._cells[self._cells["status"] == "ok"])
+        return pd.DataFrame(self._cov, index=index, columns=index, copy=True)
+
+    def weights(self, target: str, source: str) -> pd.Series:
+        """A weight for each row of the source, after any cap, indexed as the input was."""
+        if self._weights is None:
+            raise InputError("These effects hold no weights: they need standardize on patient rows.")
+        return self._weights(str(target), str(source))
+
+    def balance(self) -> pd.DataFrame:
+        """Each moment in the source `before` and `after` weighting, and `in_target`, for every cell.
+
+        `smd_before` and `smd_after` are the gaps to the target in the source's SDs.
+        """
+        columns = ["target", "source", "term", "before", "after", "in_target", "smd_before", "smd_after"]
+        return self._table("balance", columns)
+
+    def omitted(self) -> pd.DataFrame:
+        """The terms that `unreported="omit"` left out of each cell, and the study that lacks them."""
+        return self._table("omitted", ["target", "source", "term", "unreported_by"])
+
+    def studies(self) -> pd.DataFrame:
+        """The studies that were analysed, as in `Trials.to_frame`."""
+        return self._table("studies", ["study", "data", "role", "n", "arms"])
+
+    def pseudo_patients(self) -> pd.DataFrame:
+        """The synthetic rows behind `variance="pseudo_ipd"`: `study` and one column for each moment."""
+        if "pseudo_patients" not in self._tables:
+            raise InputError('Pseudo-patients need variance="pseudo_ipd" and a study of summaries.')
+        return self._tables["pseudo_patients"].copy()
+
+    def indirect(
+        self, treatment: str, baseline: str, population: str, *, anchored_only: bool = True
+    ) -> pd.DataFrame:
+        """Compare two treatments in a population whose own trial holds one of them.
+
+        There is one row for each source of the other treatment and each arm that it shares with that
+        trial. With `anchored_only=False`, a source that shares none gives the difference of arm means.
+        """
+        arms = self._tables.get("arms")
+        return anchored.compare(self, arms, str(treatment), str(baseline), str(population), anchored_only)
+
+    def _table(self, name: str, columns: list[str]) -> pd.DataFrame:
+        return self._tables[name].copy() if name in self._tables else pd.DataFrame(columns=columns)
+
+    def _sections(self) -> list[str | pd.DataFrame]:
+        what = "contrasts" if self.network else f"{self.treatments[1]} against {self.treatments[0]}"
+        title = f"Standardized effects ({self.measure.name}), {what}, with {100 * self.level:g}% intervals"
+        return [title, self._cells, *(f"Warning: {note}" for note in self.notes)]

@@ -1,0 +1,19 @@
+import os
+from pathlib import Path
+
+import pytest
+
+# Read by JAX on import: a silent broadcast between ranks is a bug.
+os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of data with known answers."""
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        reason = "needs the data with known answers in ../shared/data"
+        if os.environ.get("CI") == "true":
+            pytest.fail(reason)
+        pytest.skip(reason)
+    return folder

@@ -7,6 +7,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from jaxmeta.data.display import Printable
+
 OutcomeType = Literal["binary", "continuous", "count"]
 
 
@@ -107,7 +109,7 @@ Study = PatientStudy | SummaryStudy
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Trials:
+class Trials(Printable):
     """The studies of one analysis, made by `read_trials`.
 
     `studies` are sorted by name. `treatments` starts with the control; outside a network it is
@@ -137,6 +139,16 @@ class Trials:
             }
             for study in self.studies
         )
+
+    def _sections(self) -> list[str | pd.DataFrame]:
+        control, *others = self.treatments
+        covariates = ", ".join(f"{covariate.name} ({covariate.kind})" for covariate in self.covariates)
+        return [
+            f"{', '.join(others)} against {control}, on {self.outcome} ({self.outcome_type})",
+            f"Covariates: {covariates or 'none'}",
+            self.to_frame(),
+            *(f"Warning: {note}" for note in self.notes),
+        ]
 
 
 def role(study: Study) -> Literal["source", "own effect", "target only", "external"]:

@@ -1,0 +1,181 @@
+"""The aggregate table: its studies, their rows, and checked columns of figures."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxmeta.data.arms import spellings
+from jaxmeta.data.files import Source, load_table
+from jaxmeta.data.numbers import read_numbers
+from jaxmeta.data.request import Request
+from jaxmeta.data.table import FileOptions, Findings, Table
+from jaxmeta.data.text import MISSING, TOTALS, clean, fold, fold_code
+from jaxmeta.errors import InputError
+
+SHARES = ("count", "prop", "pct")
+REPORTED = ("estimate", "se", "measure")
+_LIKE_A_TOTAL = re.compile(r"(grand_)?(total|overall|all|pooled|combined|both|sum)(?![a-z])")
+
+
+@dataclass
+class StudyRows:
+    """The positions of one study's rows: one for each arm, and perhaps a total."""
+
+    name: str
+    arms: list[int] = field(default_factory=list)
+    total: int | None = None
+
+    @property
+    def rows(self) -> list[int]:
+        return self.arms if self.total is None else [*self.arms, self.total]
+
+
+class Aggregate:
+    """An aggregate table. A column is read and checked when it is first asked for."""
+
+    def __init__(self, table: Table, request: Request, findings: Findings) -> None:
+        self.table, self.request, self.findings = table, request, findings
+        self._figures: dict[str, np.ndarray] = {}
+        self._names = {*map(fold, request.columns), "n", *REPORTED}
+        self.arm_labels = self.labels(request.treatment)
+        self.studies = self._group()
+
+    def labels(self, name: str) -> list[str]:
+        column = self.table.find(name)
+        return (
+            [""] * len(self.table) if column is None else [clean(cell) for cell in self.table.frame[column]]
+        )
+
+    def has(self, name: str, *statistics: str) -> bool:
+        """Whether the table has a column for any of these statistics of a variable."""
+        return any(self.table.find(f"{name}_{statistic}") is not None for statistic in statistics)
+
+    def gives(self, name: str, *statistics: str) -> bool:
+        """Whether any of those columns holds a figure."""
+        return any(not np.isnan(self.figures(f"{name}_{statistic}")).all() for statistic in statistics)
+
+    def is_standard(self, header: str) -> bool:
+        """Whether a header is one that the request gives a meaning, and so is no misspelling of another."""
+        stem, _, statistic = fold(header).rpartition("_")
+        known = statistic in (*SHARES, "mean", "sd", "median", "events", "n")
+        return fold(header) in self._names or (known and stem in self._names)
+
+    def levels(self, covariate: str) -> list[str]:
+        """The levels that the headers name, less any header that belongs to another variable."""
+        start = f"{fold(covariate)}_"
+        others = [f"{key}_" for key in map(fold, self.request.columns) if key.startswith(start)]
+        found = []
+        for header, key in zip(self.table.headers, self.table.keys, strict=True):
+            stem, _, statistic = key.rpartition("_")
+            if statistic in SHARES and stem.startswith(start) and not key.startswith(tuple(others)):
+                words = list(re.finditer("[_ ]", header))
+                found.append(header[words[start.count("_") - 1].end() : words[-1].start()])
+        return list(dict.fromkeys(found))
+
+    def figures(self, name: str) -> np.ndarray:
+        """A column as numbers, NaN where it is empty or absent. `_prop` and `_pct` come as fractions."""
+        if name not in self._figures:
+            column = self.table.find(name)
+            absent = np.full(len(self.table), np.nan)
+            self._figures[name] = absent if column is None else self._read(column, name)
+        return self._figures[name]
+
+    def where(self, study: StudyRows, row: int, column: str) -> str:
+        """The file, row, column, study and arm of a cell."""
+        arm = "total row" if row == study.total else f"arm {self.arm_labels[row]!r}"
+        return f"{self.table.place(row, column)} (study {study.name!r}, {arm})"
+
+    def _read(self, column: int, name: str) -> np.ndarray:
+        statistic = name.rpartition("_")[2]
+        numbers = read_numbers(self.table, column)
+        values = numbers.values.copy()
+
+        def refuse(wrong: np.ndarray, complaint: str) -> None:
+            self.findings.add_cells(self.table, column, wrong, complaint)
+
+        refuse(numbers.text | numbers.words, "is not a number. Give one number, or leave the cell empty.")
+        if name != "n":
+            refuse(np.isinf(values), "is not finite. Give a number, or leave the cell empty.")
+        if statistic in ("n", "events", "count"):
+            least = 1 if statistic == "n" else 0
+            wrong = (values < least) | (np.floor(values) < values) | numbers.percent
+            refuse(wrong, f"is not a whole number of {least} or more. Give a number of patients or events.")
+        elif statistic == "sd":
+            refuse(values < 0, "is negative, which an SD cannot be. Correct it.")
+        elif statistic == "se":
+            refuse(values <= 0, "is not above zero, as a standard error must be. Correct it.")
+        elif statistic == "prop":
+            values = np.where(numbers.percent, values / 100, values)
+            refuse((values < 0) | (values > 1), "is not between 0 and 1. Put percentages in a _pct column.")
+        elif statistic == "pct":
+            refuse((values < 0) | (values > 100), "is not between 0 and 100. Correct it.")
+            if (values[~numbers.percent] > 0).any() and np.nanmax(values) <= 1:
+                self.findings.note(
+                    f"{self.table.name}, column {self.table.headers[column]!r}: every value was read as 1% or "
+                    "less. If they are proportions, name the column _prop; if not, add % signs."
+                )
+            values = values / 100
+        return values
+
+    def _group(self) -> list[StudyRows]:
+        table, request = self.table, self.request
+        labels = self.labels(request.study)
+        studies = {key: StudyRows(name) for key, name in spellings([labels], fold).items()}
+        seen: dict[tuple[str, str], int] = {}
+        for row, (label, arm) in enumerate(zip(labels, self.arm_labels, strict=True)):
+            if not label:
+                self.findings.add(
+                    f"{table.place(row, request.study)}: no study is named. Name it on each row."
+                )
+                continue
+            study = studies[fold(label)]
+            first = seen.setdefault((study.name, "" if fold(arm) in TOTALS else fold_code(arm)), row)
+            if first != row and table.find(request.treatment) is None:
+                self.findings.add(table.lacks(request.treatment, "Name the column of arms with treatment=."))
+            elif first != row:
+                self.findings.add(
+                    f"{table.place(row, request.treatment)}: study {study.name!r} repeats the arm "
+                    f"{arm or 'total'!r} of row {table.rows[first]}. Keep one row for each arm."
+                )
+            elif fold(arm) in TOTALS:
+                study.total = row
+            else:
+                study.arms.append(row)
+        self._refuse_disguised_totals(list(studies.values()))
+        return list(studies.values())
+
+    def _refuse_disguised_totals(self, studies: list[StudyRows]) -> None:
+        """A row of sums that is read as an arm or a study would count its patients twice."""
+        size = self.figures("n")
+        arms = [row for study in studies for row in study.arms]
+        for study in studies:
+            for row in study.arms:
+                label = self.arm_labels[row]
+                suspect = label.lower() in MISSING or _LIKE_A_TOTAL.match(fold(label))
+                if suspect and len(study.arms) > 2 and 2 * size[row] == size[study.arms].sum():
+                    self.findings.add(
+                        f"{self.where(study, row, self.request.treatment)}: its n is the sum of the other arms. "
+                        "Name it 'total' if it describes the whole trial, or else give it a treatment's name."
+                    )
+            others = (
+                size[[row for row in arms if row not in study.arms]] if fold(study.name) in TOTALS else []
+            )
+            if len(others) > 2 and study.total is not None and size[study.total] == np.sum(others):
+                self.findings.add(
+                    f"{self.table.place(study.total, self.request.study)}: {study.name!r} is the sum of the "
+                    "other studies, not a study. Remove the row."
+                )
+
+
+def load_aggregate(source: Source, request: Request, options: FileOptions, findings: Findings) -> Aggregate:
+    """Load the table, and group its rows by study."""
+    table = load_table(source, "aggregate", (*request.columns, "n", *REPORTED), options)
+    remedies = {request.study: "Name the column with study=.", "n": "It holds each arm's number of patients."}
+    absent = [table.lacks(name, remedy) for name, remedy in remedies.items() if table.find(name) is None]
+    if absent:
+        findings.problems.extend(absent)
+        findings.stop_if_any()
+    if len(table) > 100_000:
+        raise InputError(f"{table.name} has {len(table):,} rows. An aggregate table has one for each arm.")
+    return Aggregate(table, request, findings)

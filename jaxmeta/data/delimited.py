@@ -1,0 +1,131 @@
+"""CSV and its relatives, with any usual separator."""
+
+import csv
+import io
+import re
+from collections.abc import Collection
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from jaxmeta.data import limits
+from jaxmeta.data.encoding import decode
+from jaxmeta.data.layout import HEADER_ROWS, data_rows, find_header
+from jaxmeta.data.table import FileOptions, Table
+from jaxmeta.data.text import clean
+from jaxmeta.errors import InputError
+
+SEPARATORS = ",;\t|"
+_SAMPLE = 1_000_000
+
+
+def read_delimited(name: str, content: bytes, wanted: Collection[str], options: FileOptions) -> Table:
+    """Read every cell as text, under the row that holds most of the `wanted` names."""
+    text, encoding_note = decode(name, content, options.encoding)
+    if "\r" in text:
+        text = re.sub(r"\r+\n|\r", "\n", text)
+    if (lines := text.count("\n") - 1) > limits.MAX_ROWS + HEADER_ROWS:
+        limits.require_rows(name, lines)
+
+    sample = text[:_SAMPLE].split("\n", HEADER_ROWS)[:HEADER_ROWS]
+    heads = {separator: split_rows(name, "\n".join(sample), separator) for separator in SEPARATORS}
+    found = {separator: find_header(rows, wanted) for separator, rows in heads.items()}
+    separator = max(found, key=lambda separator: found[separator][1])
+    position = found[separator][0]
+    if not found[separator][1][1]:
+        raise InputError(f"{name} is empty.")
+    headers = [clean(cell) for cell in heads[separator][position]]
+
+    if f'{separator} "' in text:
+        text = re.sub(f'[{separator}] +"(?!")', f'{separator}"', text)
+    reader = csv.reader(sample, delimiter=separator, skipinitialspace=True)
+    list(islice(reader, position + 1))
+    body = "".join(text.split("\n", reader.line_num)[reader.line_num :])
+    frame, widths = _parse(name, body, separator, len(headers))
+    rows = pd.RangeIndex(len(frame)) + position + 2
+    if '"' in body:
+        _refuse_open_quotes(name, frame, rows, separator)
+
+    keep = data_rows(frame, headers)
+    table = Table(name, headers, frame[keep].reset_index(drop=True), rows[keep])
+    table.usual_decimal = "." if separator == "," else None
+    width_note = _check_widths(table, widths[keep], separator)
+    if note := f"{encoding_note} {width_note}".strip():
+        table.notes[None] = note
+    return table
+
+
+def split_rows(name: str, text: str, separator: str) -> list[list[str]]:
+    """The cells of a short text, row by row."""
+    try:
+        return list(csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True))
+    except csv.Error as error:
+        raise InputError(f"{name} cannot be read as a table: {error}. Look for an unclosed quote.") from None
+
+
+def _parse(name: str, body: str, separator: str, width: int) -> tuple[pd.DataFrame, np.ndarray]:
+    """The rows cut or padded to `width`, and how many cells each had, less any empty ones beyond it."""
+    ragged: dict[int, str] = {}
+
+    def set_aside(row: arrow_csv.InvalidRow) -> str:
+        ragged[row.number - 1] = row.text
+        return "skip"
+
+    names = [str(position) for position in range(width)]
+    try:
+        frame = arrow_csv.read_csv(
+            pa.BufferReader((body or "\n").encode()),
+            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 24),
+            arrow_csv.ParseOptions(
+                separator, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=set_aside
+            ),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+        ).to_pandas()
+    except pa.ArrowInvalid:
+        raise InputError(f"{name} cannot be read as a table. Look for an unclosed quote.") from None
+    frame.columns = range(width)
+    widths = np.full(len(frame) + len(ragged), width)
+    if ragged:
+        frame.index = np.delete(np.arange(len(widths)), list(ragged))
+        padded = []
+        for row, line in ragged.items():
+            cells = split_rows(name, line, separator)[0]
+            while len(cells) > width and not cells[-1].strip():
+                cells.pop()
+            widths[row] = len(cells)
+            padded.append((cells + [""] * width)[:width])
+        frame = pd.concat([frame, pd.DataFrame(padded, index=list(ragged), dtype="str")]).sort_index()
+    return frame, widths
+
+
+def _refuse_open_quotes(name: str, frame: pd.DataFrame, rows: pd.Index, separator: str) -> None:
+    """A quote left open swallows the rows below it into one cell."""
+    whole_row = rf"\n([^\n{separator}]*[{separator}]){{{min(frame.shape[1] - 1, 500)}}}"
+    for _, cells in frame.items():
+        broken = cells[cells.str.contains("\n", regex=False)]
+        swallowed = broken.index[broken.str.count(whole_row) > 0]
+        if len(swallowed):
+            raise InputError(
+                f"{name}, row {rows[swallowed[0]]}: a quote is not closed, so the rows below are inside one "
+                "cell. Close or remove it."
+            )
+
+
+def _check_widths(table: Table, widths: np.ndarray, separator: str) -> str:
+    """Refuse rows with more cells than the header, and return a warning about rows with fewer."""
+    width = max(position for position, header in enumerate(table.headers) if header) + 1
+    long, short = np.flatnonzero(widths > len(table.headers)), np.flatnonzero(widths < width)
+    if len(long):
+        raise InputError(
+            f"{table.name}, row {table.rows[long[0]]}: {widths[long[0]]} cells under a header of {width}. "
+            f"Put quotes around any cell that holds {separator!r}, such as a label or a number."
+        )
+    if len(short):
+        return (
+            f"{table.name}: {len(short):,} row(s), first row {table.rows[short[0]]}, have fewer cells than "
+            "the header. Their last columns were read as empty; check that no earlier cell was left out."
+        )
+    return ""

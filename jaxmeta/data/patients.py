@@ -1,0 +1,186 @@
+"""Patient tables: their studies and arms, and the rows that are complete."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxmeta.data import limits
+from jaxmeta.data.arms import Treatments, spellings
+from jaxmeta.data.files import Source, load_table
+from jaxmeta.data.request import Request
+from jaxmeta.data.table import FileOptions, Findings, Table
+from jaxmeta.data.text import clean, factorize, fold, listed
+from jaxmeta.data.trials import Covariate, PatientStudy
+from jaxmeta.errors import InputError, suggestion
+
+Patients = Source | Mapping[str, Source] | Sequence[Source]
+
+
+@dataclass(eq=False)
+class PatientTable:
+    """One table of patients, filled in as it is read.
+
+    `members` are the row positions of each study. `values` holds the outcome and the covariates that the
+    table has, as floats with NaN for missing; for a category they are positions in its levels.
+    """
+
+    table: Table
+    members: dict[str, np.ndarray]
+    arm_codes: np.ndarray
+    arm_labels: list[str]
+    values: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def records(self, name: str, rows: np.ndarray) -> bool:
+        """Whether any of these rows has a value in the column."""
+        return name in self.values and not np.isnan(self.values[name][rows]).all()
+
+    def arms_in(self, rows: np.ndarray) -> list[str]:
+        return [self.arm_labels[code] for code in np.unique(self.arm_codes[rows]) if self.arm_labels[code]]
+
+
+def load_patients(
+    ipd: Patients | None, request: Request, options: FileOptions, findings: Findings
+) -> list[PatientTable]:
+    """Load each table, and split its rows by study."""
+    if ipd is None:
+        return []
+    sources: list[tuple[Source, str, str | None]]
+    if isinstance(ipd, Mapping):
+        sources = [(source, f"ipd[{key!r}]", clean(key)) for key, source in ipd.items()]
+    elif isinstance(ipd, list | tuple):
+        sources = [(source, f"ipd[{position}]", None) for position, source in enumerate(ipd)]
+    else:
+        sources = [(ipd, "ipd", None)]  # type: ignore[list-item]
+
+    tables, rows = [], 0
+    for source, role, key in sources:
+        table = load_table(source, role, request.columns, options)
+        rows += len(table)
+        limits.require_rows("ipd", rows)
+        column = table.find(request.study)
+        if key is not None:
+            members = _one_study(table, key, column, findings)
+        elif column is not None:
+            members = _split(table, column, request, findings)
+        elif role != "ipd" and not isinstance(source, pd.DataFrame) and not _misspelt(table, request):
+            members = _one_study(
+                table, clean(Path(Path(source).name.removesuffix(".gz")).stem), None, findings
+            )
+        else:
+            remedy = "Name the column with study=, or give one table for each trial, as in {'name': table}."
+            findings.add(table.lacks(request.study, remedy))
+            members = {}
+        arm = table.find(request.treatment)
+        codes, labels = (
+            (np.zeros(len(table), dtype=int), [""]) if arm is None else factorize(table.frame[arm])
+        )
+        tables.append(PatientTable(table, members, codes, labels))
+    return tables
+
+
+def _misspelt(table: Table, request: Request) -> bool:
+    return bool(suggestion(request.study, set(table.keys) - set(map(fold, request.columns))))
+
+
+def _one_study(table: Table, name: str, column: int | None, findings: Findings) -> dict[str, np.ndarray]:
+    if not name:
+        findings.add(f"{table.name} is given without a name for its study. Name it.")
+    if column is not None and len(found := spellings([factorize(table.frame[column])[1]], fold)) > 1:
+        findings.add(
+            f"{table.name} is given as the study {name!r}, but its column {table.headers[column]!r} holds "
+            f"{listed(found.values())}. Give the table itself, or drop that column."
+        )
+    return {name: np.arange(len(table))}
+
+
+def _split(table: Table, column: int, request: Request, findings: Findings) -> dict[str, np.ndarray]:
+    codes, labels = factorize(table.frame[column])
+    names = spellings([labels], fold)
+    if len(names) > limits.MAX_CELLS:
+        raise InputError(
+            f"{table.name}, column {table.headers[column]!r} holds {len(names):,} studies, and the limit is "
+            f"{limits.MAX_CELLS:,} cells. If it identifies patients, name the right column with study=."
+        )
+    positions = {key: position for position, key in enumerate(names)}
+    study = np.array([positions.get(fold(label), -1) for label in labels], dtype=np.int16)[codes]
+    if (study < 0).any():
+        if request.missing == "drop":
+            findings.note(f"Dropped {(study < 0).sum():,} row(s) of {table.name} that name no study.")
+        else:
+            findings.add_cells(table, column, study < 0, "names no study. Fill it in, or use missing='drop'.")
+    unnamed_and_studies = np.split(np.argsort(study, kind="stable"), np.cumsum(np.bincount(study + 1))[:-1])
+    return dict(zip(names.values(), unnamed_and_studies[1:], strict=True))
+
+
+def patient_studies(
+    tables: Sequence[PatientTable],
+    covariates: Sequence[Covariate],
+    treatments: Treatments,
+    request: Request,
+    findings: Findings,
+) -> list[PatientStudy]:
+    """Each study's complete rows."""
+    studies, dropped = [], []
+    for patients in tables:
+        arm = np.array([treatments.code(label) for label in patients.arm_labels])[patients.arm_codes]
+        gaps = _gaps(patients, arm, request)
+        incomplete = np.logical_or.reduce(list(gaps.values()))
+        for name, rows in patients.members.items():
+            lost = incomplete[rows]
+            if lost.any():
+                columns = listed(column for column, gap in gaps.items() if gap[rows].any())
+                dropped.append(f"{lost.sum():,} of {len(rows):,} in {name} ({columns})")
+            if not lost.all():
+                studies.append(_study(patients, name, rows[~lost], arm, covariates, request))
+            elif request.missing == "drop":
+                findings.add(f"{patients.table.name}: study {name!r} has no complete row. See {columns}.")
+        if request.missing == "error":
+            for column, gap in gaps.items():
+                if (position := patients.table.find(column)) is not None:
+                    complaint = "is a missing value. Fill it in, or use missing='drop'."
+                    findings.add_cells(patients.table, position, gap, complaint)
+    if dropped and request.missing == "drop":
+        findings.note(f"Dropped rows with missing values: {'; '.join(sorted(dropped))}.")
+    return studies
+
+
+def _gaps(patients: PatientTable, arm: np.ndarray, request: Request) -> dict[str, np.ndarray]:
+    """For each column, the rows that need a value in it and have none."""
+    gaps = {name: np.isnan(values) for name, values in patients.values.items()}
+    gaps[request.treatment] = np.array([not label for label in patients.arm_labels])[patients.arm_codes]
+    if request.outcome in gaps:
+        gaps[request.outcome] &= arm >= 0
+    for name, rows in [(name, rows) for name in gaps for rows in patients.members.values()]:
+        if not patients.records(request.outcome if name == request.treatment else name, rows):
+            gaps[name][rows] = False
+    return gaps
+
+
+def _study(
+    patients: PatientTable,
+    name: str,
+    rows: np.ndarray,
+    arm: np.ndarray,
+    covariates: Sequence[Covariate],
+    request: Request,
+) -> PatientStudy:
+    columns = {}
+    for covariate in covariates:
+        if patients.records(covariate.name, rows):
+            values = _frozen(patients.values[covariate.name][rows])
+            if covariate.kind == "category":
+                values = pd.Categorical.from_codes(values.astype(int), covariate.levels)
+            columns[covariate.name] = values
+    frame = pd.DataFrame(columns, index=patients.table.frame.index[rows], copy=False)
+    if not patients.records(request.outcome, patients.members[name]):
+        return PatientStudy(name, frame, _frozen(np.full(len(rows), -1)), _frozen(np.zeros(len(rows))), True)
+    outcome = np.where(arm[rows] >= 0, patients.values[request.outcome][rows], 0.0)
+    return PatientStudy(name, frame, _frozen(arm[rows]), _frozen(outcome))
+
+
+def _frozen(array: np.ndarray) -> np.ndarray:
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,182 @@
+"""`read_trials`: patient rows and published summaries to `Trials`."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from jaxmeta.data.aggregate import Aggregate, load_aggregate
+from jaxmeta.data.arms import Treatments, choose_treatments
+from jaxmeta.data.files import Source
+from jaxmeta.data.patients import Patients, PatientTable, load_patients, patient_studies
+from jaxmeta.data.published import has_outcome, note_absent_outcome, summary_study
+from jaxmeta.data.request import Request, column_names
+from jaxmeta.data.table import FileOptions, Findings
+from jaxmeta.data.text import MISSING, fold
+from jaxmeta.data.trials import Covariate, OutcomeType, Study, Trials, role
+from jaxmeta.data.variables import read_covariate, read_outcome
+from jaxmeta.errors import InputError, suggestion
+
+
+def read_trials(
+    ipd: Patients | None,
+    aggregate: Source | None = None,
+    *,
+    outcome: str,
+    covariates: str | Iterable[str],
+    treatment: str = "arm",
+    study: str = "study",
+    treated: object = None,
+    control: object = None,
+    outcome_type: OutcomeType | None = None,
+    missing: str = "error",
+    ddof: int = 1,
+    network: bool = False,
+    categories: str | Iterable[str] = (),
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | Sequence[str] | None = None,
+) -> Trials:
+    """Read and check the studies of one analysis.
+
+    Args:
+        ipd: One row per patient: a path or DataFrame, a dict of them by study, a list of files, or None.
+        aggregate: One row per arm of the studies without patient rows: a path or DataFrame.
+        outcome, covariates, treatment, study: Column names, in any letter case.
+        treated, control: The arms to compare. With two arms one is enough, and 0/1 or no/yes need neither.
+        outcome_type: "binary", "continuous" or "count". A count is never inferred.
+        missing: "error", or "drop" to leave out incomplete patient rows with a warning.
+        ddof: 1 if the published SDs of covariates have the divisor n - 1, and 0 for n.
+        network: Keep every arm as a treatment, with `control` first.
+        categories: Covariates whose numbers are codes for levels.
+        encoding: The encoding of text files that are not Unicode.
+        decimal: "." or ",", for tables that do not show whether 1,234 has decimals.
+        sheet: The sheet to read, or one for each table, where several in a workbook could be meant.
+
+    Raises:
+        InputError: With the file, row, column and remedy of each problem.
+    """
+    names, coded = column_names("covariates", covariates), column_names("categories", categories)
+    request = Request(outcome, names, treatment, study, outcome_type, missing, coded)
+    options = FileOptions(encoding, decimal, sheet)
+    if ddof not in (0, 1):
+        raise InputError(f"ddof must be 0 or 1, not {ddof!r}.")
+    if network not in (True, False):
+        raise InputError(f"network must be True or False, not {network!r}.")
+
+    findings = Findings()
+    tables = load_patients(ipd, request, options, findings)
+    summaries = None if aggregate is None else load_aggregate(aggregate, request, options, findings)
+    kinds, kind = read_variables(tables, summaries, request, findings)
+    labels = [patient_arms(tables, request), _published_arms(summaries)]
+    if summaries and not any(labels) and not np.isnan(summaries.figures("estimate")).all():
+        # Reported effects alone name no arms.
+        labels = [
+            [str("control" if control is None else control), str("treated" if treated is None else treated)]
+        ]
+        control, treated = labels[0]
+    try:
+        treatments = choose_treatments(labels, treated, control, network)
+    except InputError as error:
+        if not findings.problems:
+            raise
+        if any(labels):
+            findings.add(str(error))
+        findings.stop_if_any()
+
+    studies: list[Study] = [*patient_studies(tables, kinds, treatments, request, findings)]
+    if summaries:
+        note_absent_outcome(summaries, kind)
+        studies += [
+            summary_study(summaries, rows, kinds, treatments, kind, ddof) for rows in summaries.studies
+        ]
+    studies.sort(key=lambda study: study.name)
+    _note_roles(studies, treatments, labels, findings)
+    inputs = [patients.table for patients in tables] + ([summaries.table] if summaries else [])
+    return Trials(
+        studies=tuple(studies),
+        covariates=kinds,
+        treatments=treatments.names,
+        outcome=outcome,
+        outcome_type=kind,
+        network=bool(network),
+        ddof=int(ddof),
+        notes=findings.finish(),
+        inputs={table.name: table.digest for table in inputs},
+    )
+
+
+def read_variables(
+    tables: Sequence[PatientTable], aggregate: Aggregate | None, request: Request, findings: Findings
+) -> tuple[tuple[Covariate, ...], OutcomeType]:
+    """Read the covariates and the outcome, and check that the tables fit together."""
+    if not tables and not aggregate:
+        raise InputError("There is nothing to read. Give patient rows, an aggregate table, or both.")
+    for table in [patients.table for patients in tables] + ([aggregate.table] if aggregate else []):
+        if None in table.notes:
+            findings.note(table.notes[None])
+    outcome_type = read_outcome(tables, aggregate, request, findings)
+    covariates = tuple(
+        read_covariate(name, tables, aggregate, request, findings) for name in request.covariates
+    )
+
+    homes: dict[str, str] = {}
+    placed = [
+        (patients.table, name, rows[0]) for patients in tables for name, rows in patients.members.items()
+    ]
+    if aggregate:
+        placed += [(aggregate.table, study.name, min(study.rows)) for study in aggregate.studies]
+    for table, name, row in placed:
+        if fold(name) in homes:
+            findings.add(
+                f"{table.place(row, request.study)}: study {name!r} is also in {homes[fold(name)]}. "
+                "Give each study in one table only."
+            )
+        homes[fold(name)] = table.name
+
+    for patients in tables:
+        table = patients.table
+        has_arms, has_outcome = (
+            table.find(name) is not None for name in (request.treatment, request.outcome)
+        )
+        if not has_arms and patients.records(request.outcome, np.arange(len(table))):
+            findings.add(table.lacks(request.treatment, "Name the column of arms with treatment=."))
+        elif not has_outcome and len(set(patients.arm_labels) - {""}) > 1:
+            findings.note(
+                f"{table.name} has arms but no column {request.outcome!r}, so it is an external target."
+                f"{suggestion(request.outcome, table.headers)}"
+            )
+    return covariates, outcome_type
+
+
+def patient_arms(tables: Sequence[PatientTable], request: Request) -> list[str]:
+    """The arm labels of the patient studies that have an outcome."""
+    return [
+        label
+        for patients in tables
+        for rows in patients.members.values()
+        if patients.records(request.outcome, rows)
+        for label in patients.arms_in(rows)
+    ]
+
+
+def _published_arms(aggregate: Aggregate | None) -> list[str]:
+    if aggregate is None:
+        return []
+    trials = [study for study in aggregate.studies if has_outcome(aggregate, study)]
+    return [aggregate.arm_labels[row] for study in trials for row in study.arms]
+
+
+def _note_roles(
+    studies: Sequence[Study], treatments: Treatments, labels: Sequence[Sequence[str]], findings: Findings
+) -> None:
+    names = treatments.names
+    for study in studies:
+        if role(study) == "target only":
+            absent = [repr(name) for code, name in enumerate(names) if code not in study.treatments]
+            lack = f"no outcome for {' or '.join(absent)}" if len(names) == 2 else "fewer than two arms"
+            findings.note(f"Study {study.name!r} has {lack}, so it is a target only and gives no effect.")
+    for label in sorted({label for group in labels for label in group}):
+        if label.lower() in MISSING and (treatments.code(label) < 0 or len(names) > 2):
+            findings.note(
+                f"{label!r} was read as the name of an arm. If the arm is unknown, leave the cell empty."
+            )

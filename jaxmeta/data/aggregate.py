@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from difflib import get_close_matches
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from jaxmeta.data.numbers import read_numbers
 from jaxmeta.data.request import Request
 from jaxmeta.data.table import FileOptions, Findings, Table
 from jaxmeta.data.text import MISSING, TOTALS, clean, fold, fold_code
-from jaxmeta.errors import InputError
+from jaxmeta.errors import InputError, suggestion
 
 SHARES = ("count", "prop", "pct")
+_STATISTICS = (*SHARES, "mean", "sd", "median", "events", "n")
 REPORTED = ("estimate", "se", "measure")
 _LIKE_A_TOTAL = re.compile(r"(grand_)?(total|overall|all|pooled|combined|both|sum)(?![a-z])")
 
@@ -55,11 +57,13 @@ class Aggregate:
         """Whether any of those columns holds a figure."""
         return any(not np.isnan(self.figures(f"{name}_{statistic}")).all() for statistic in statistics)
 
-    def is_standard(self, header: str) -> bool:
-        """Whether a header is one that the request gives a meaning, and so is no misspelling of another."""
-        stem, _, statistic = fold(header).rpartition("_")
-        known = statistic in (*SHARES, "mean", "sd", "median", "events", "n")
-        return fold(header) in self._names or (known and stem in self._names)
+    def hint(self, column: str) -> str:
+        """A suggestion for an absent column, among the headers that have no meaning of their own."""
+        standard = {f"{name}_{statistic}" for name in self._names for statistic in _STATISTICS}
+        spare = [header for header in self.table.headers if fold(header) not in standard | self._names]
+        return suggestion(
+            column, [h for h in spare if get_close_matches(fold(column), [fold(h)], cutoff=0.8)]
+        )
 
     def levels(self, covariate: str) -> list[str]:
         """The levels that the headers name, less any header that belongs to another variable."""
@@ -86,6 +90,11 @@ class Aggregate:
         arm = "total row" if row == study.total else f"arm {self.arm_labels[row]!r}"
         return f"{self.table.place(row, column)} (study {study.name!r}, {arm})"
 
+    def refuse(self, study: StudyRows, row: int, column: str, complaint: str) -> None:
+        """Add a problem with a cell, unless it has one already."""
+        if not self.findings.has_refused(self.table, row, column):
+            self.findings.add(f"{self.where(study, row, column)}: {complaint}")
+
     def _read(self, column: int, name: str) -> np.ndarray:
         statistic = name.rpartition("_")[2]
         numbers = read_numbers(self.table, column)
@@ -93,6 +102,7 @@ class Aggregate:
 
         def refuse(wrong: np.ndarray, complaint: str) -> None:
             self.findings.add_cells(self.table, column, wrong, complaint)
+            values[wrong] = np.nan
 
         refuse(numbers.text | numbers.words, "is not a number. Give one number, or leave the cell empty.")
         if name != "n":
@@ -110,10 +120,10 @@ class Aggregate:
             refuse((values < 0) | (values > 1), "is not between 0 and 1. Put percentages in a _pct column.")
         elif statistic == "pct":
             refuse((values < 0) | (values > 100), "is not between 0 and 100. Correct it.")
-            if (values[~numbers.percent] > 0).any() and np.nanmax(values) <= 1:
+            if (values[~numbers.percent] > 0).any() and not (values > 1).any():
                 self.findings.note(
-                    f"{self.table.name}, column {self.table.headers[column]!r}: every value was read as 1% or "
-                    "less. If they are proportions, name the column _prop; if not, add % signs."
+                    f"{self.table.name}, column {self.table.headers[column]!r}: every value was read as 1% "
+                    "or less. If they are proportions, name the column _prop; if not, add % signs."
                 )
             values = values / 100
         return values
@@ -155,13 +165,14 @@ class Aggregate:
                 suspect = label.lower() in MISSING or _LIKE_A_TOTAL.match(fold(label))
                 if suspect and len(study.arms) > 2 and 2 * size[row] == size[study.arms].sum():
                     self.findings.add(
-                        f"{self.where(study, row, self.request.treatment)}: its n is the sum of the other arms. "
-                        "Name it 'total' if it describes the whole trial, or else give it a treatment's name."
+                        f"{self.where(study, row, self.request.treatment)}: its n is the sum of the other "
+                        "arms. Name it 'total' if it describes the whole trial, or else give it a "
+                        "treatment's name."
                     )
-            others = (
-                size[[row for row in arms if row not in study.arms]] if fold(study.name) in TOTALS else []
-            )
-            if len(others) > 2 and study.total is not None and size[study.total] == np.sum(others):
+            if fold(study.name) not in TOTALS or study.total is None:
+                continue
+            others = [row for row in arms if row not in study.arms]
+            if len(others) > 2 and size[study.total] == size[others].sum():
                 self.findings.add(
                     f"{self.table.place(study.total, self.request.study)}: {study.name!r} is the sum of the "
                     "other studies, not a study. Remove the row."
@@ -170,7 +181,9 @@ class Aggregate:
 
 def load_aggregate(source: Source, request: Request, options: FileOptions, findings: Findings) -> Aggregate:
     """Load the table, and group its rows by study."""
-    table = load_table(source, "aggregate", (*request.columns, "n", *REPORTED), options)
+    figures = [f"{name}_{each}" for name in (request.outcome, *request.covariates) for each in _STATISTICS]
+    names = (request.study, request.treatment, "n", *REPORTED, *figures)
+    table = load_table(source, "aggregate", names, options)
     remedies = {request.study: "Name the column with study=.", "n": "It holds each arm's number of patients."}
     absent = [table.lacks(name, remedy) for name, remedy in remedies.items() if table.find(name) is None]
     if absent:

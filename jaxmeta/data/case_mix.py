@@ -7,7 +7,6 @@ import numpy as np
 from jaxmeta.data.aggregate import SHARES, Aggregate, StudyRows
 from jaxmeta.data.text import fold_code, listed, truth
 from jaxmeta.data.trials import Covariate, Statistic
-from jaxmeta.errors import suggestion
 
 _ROUNDING = 0.005  # of a share that is printed as a whole percentage
 
@@ -72,13 +71,14 @@ class CaseMix:
             return Statistic(float(medians[self.study.arms[0]]))
         value = self._average(medians)
         caveat = (
-            f"The arms of study {self.study.name!r} have different medians of {name!r}, so their size-weighted "
-            f"mean, {value:.4g}, stands in for the trial's. Give '{name}_median' on a total row if it is known."
+            f"The arms of study {self.study.name!r} have different medians of {name!r}, so their "
+            f"size-weighted mean, {value:.4g}, stands in for the trial's. Give '{name}_median' on a total "
+            "row if it is known."
         )
         return Statistic(value, caveat=caveat)
 
     def _refuse(self, row: int, column: str, complaint: str) -> None:
-        self.findings.add(f"{self.aggregate.where(self.study, row, column)}: {complaint}")
+        self.aggregate.refuse(self.study, row, column, complaint)
 
     def _on_total(self, figures: np.ndarray) -> bool:
         return self.study.total is not None and not np.isnan(figures[self.study.total])
@@ -101,9 +101,8 @@ class CaseMix:
             empty, column = unsized, "n"
         partial = len(empty) < len(arms) or column == "n"
         if table.find(column) is None:
-            unused = [header for header in table.headers if not self.aggregate.is_standard(header)]
             problem = f"{table.name} has no column {column!r} for study {self.study.name!r}."
-            return Statistic(np.nan, problem + suggestion(column, unused))
+            return Statistic(np.nan, problem + self.aggregate.hint(column))
         place = self.aggregate.where(self.study, (empty or self.study.rows)[0], column)
         others = ", though other figures of the study need it" if partial else ""
         return Statistic(np.nan, f"{place}: the value is missing{others}.", partial)
@@ -115,7 +114,11 @@ class CaseMix:
             self._compare_with_arms(figures, column, value)
             return Statistic(value)
         if lacking := self._lacking(figures, column):
-            if lacking.partial:
+            table, arms = self.aggregate.table, self.study.arms
+            refused = any(
+                self.findings.has_refused(table, row, name) for row in arms for name in (column, "n")
+            )
+            if lacking.partial and not refused:
                 self.findings.add(f"{lacking.problem} Fill it in, or give {column!r} on a total row.")
             return lacking
         self._from_arms = True

@@ -44,7 +44,7 @@ def read_delimited(name: str, content: bytes, wanted: Collection[str], options: 
     reader = csv.reader(sample, delimiter=separator, skipinitialspace=True)
     list(islice(reader, position + 1))
     body = "".join(text.split("\n", reader.line_num)[reader.line_num :])
-    frame, widths = _parse(name, body, separator, len(headers))
+    frame, widths, overflows = _parse(name, body, separator, len(headers))
     rows = pd.RangeIndex(len(frame)) + position + 2
     if '"' in body:
         _refuse_open_quotes(name, frame, rows, separator)
@@ -52,7 +52,7 @@ def read_delimited(name: str, content: bytes, wanted: Collection[str], options: 
     keep = data_rows(frame, headers)
     table = Table(name, headers, frame[keep].reset_index(drop=True), rows[keep])
     table.usual_decimal = "." if separator == "," else None
-    width_note = _check_widths(table, widths[keep], separator)
+    width_note = _check_widths(table, widths[keep], overflows[keep], separator)
     if note := f"{encoding_note} {width_note}".strip():
         table.notes[None] = note
     return table
@@ -66,8 +66,8 @@ def split_rows(name: str, text: str, separator: str) -> list[list[str]]:
         raise InputError(f"{name} cannot be read as a table: {error}. Look for an unclosed quote.") from None
 
 
-def _parse(name: str, body: str, separator: str, width: int) -> tuple[pd.DataFrame, np.ndarray]:
-    """The rows cut or padded to `width`, and how many cells each had, less any empty ones beyond it."""
+def _parse(name: str, body: str, separator: str, width: int) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """The rows cut or padded to `width`, how many cells each had, and whether a filled one was cut."""
     ragged: dict[int, str] = {}
 
     def set_aside(row: arrow_csv.InvalidRow) -> str:
@@ -91,17 +91,16 @@ def _parse(name: str, body: str, separator: str, width: int) -> tuple[pd.DataFra
         raise InputError(f"{name} cannot be read as a table. Look for an unclosed quote.") from None
     frame.columns = range(width)
     widths = np.full(len(frame) + len(ragged), width)
+    overflows = np.zeros(len(widths), dtype=bool)
     if ragged:
         frame.index = np.delete(np.arange(len(widths)), list(ragged))
         padded = []
         for row, line in ragged.items():
             cells = split_rows(name, line, separator)[0]
-            while len(cells) > width and not cells[-1].strip():
-                cells.pop()
-            widths[row] = len(cells)
+            widths[row], overflows[row] = len(cells), any(cell.strip() for cell in cells[width:])
             padded.append((cells + [""] * width)[:width])
         frame = pd.concat([frame, pd.DataFrame(padded, index=list(ragged), dtype="str")]).sort_index()
-    return frame, widths
+    return frame, widths, overflows
 
 
 def _refuse_open_quotes(name: str, frame: pd.DataFrame, rows: pd.Index, separator: str) -> None:
@@ -117,18 +116,23 @@ def _refuse_open_quotes(name: str, frame: pd.DataFrame, rows: pd.Index, separato
             )
 
 
-def _check_widths(table: Table, widths: np.ndarray, separator: str) -> str:
-    """Refuse rows with more cells than the header, and return a warning about rows with fewer."""
+def _check_widths(table: Table, widths: np.ndarray, overflows: np.ndarray, separator: str) -> str:
+    """Refuse rows that run past the header, and return a warning about others that may be shifted."""
     width = max(position for position, header in enumerate(table.headers) if header) + 1
-    long, short = np.flatnonzero(widths > len(table.headers)), np.flatnonzero(widths < width)
-    if len(long):
+    for position in range(width, len(table.headers)):
+        overflows = overflows | table.frame[position].str.fullmatch(r"\s*[-\d.,]+\s*").to_numpy()
+    if overflows.any():
+        row = overflows.argmax()
         raise InputError(
-            f"{table.name}, row {table.rows[long[0]]}: {widths[long[0]]} cells under a header of {width}. "
-            f"Put quotes around any cell that holds {separator!r}, such as a label or a number."
+            f"{table.name}, row {table.rows[row]}: {widths[row]} cells under a header of {width}. Name every "
+            f"column, and put quotes around any cell that holds {separator!r}, such as a label or a number."
         )
-    if len(short):
+    odd = widths != len(table.headers)
+    if odd.any() and (np.ptp(widths) or widths[0] < width):
+        row = odd.argmax()
         return (
-            f"{table.name}: {len(short):,} row(s), first row {table.rows[short[0]]}, have fewer cells than "
-            "the header. Their last columns were read as empty; check that no earlier cell was left out."
+            f"{table.name}: {odd.sum():,} row(s) are not as long as the header, such as row "
+            f"{table.rows[row]} with {widths[row]} cells. They were read from the left; check that no cell "
+            "is out of place."
         )
     return ""

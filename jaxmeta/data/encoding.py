@@ -29,7 +29,8 @@ def decode(name: str, content: bytes, encoding: str | None) -> tuple[str, str]:
     except UnicodeError as error:
         line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
         raise InputError(
-            f"{name}, row {line}: the text is not valid {chosen}. Give the file's encoding=, or save it as UTF-8."
+            f"{name}, row {line}: the text is not valid {chosen}. Give the file's encoding=, or save it as "
+            "UTF-8."
         ) from None
     if _CONTROL.search(text, 0, _SAMPLE):
         raise InputError(

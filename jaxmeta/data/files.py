@@ -7,6 +7,7 @@ import os
 import zlib
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 import pyarrow as pa
@@ -20,7 +21,7 @@ from jaxmeta.data.text import clean, fold
 from jaxmeta.data.workbook import read_workbook
 from jaxmeta.errors import InputError, suggestion
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
@@ -116,7 +117,7 @@ def _from_frame(name: str, given: pd.DataFrame, wanted: set[str]) -> Table:
 
     digest = hashlib.sha256()
     for key, (_, cells) in zip(table.keys, frame.items(), strict=True):
-        if any(key == start or key.startswith(f"{start}_") for start in wanted):
+        if key in wanted or key.endswith(("_count", "_prop", "_pct")):
             cells = cells.astype("str") if cells.dtype == object else cells
             digest.update(key.encode() + pd.util.hash_pandas_object(cells, index=False).to_numpy().tobytes())
     table.digest = digest.hexdigest()

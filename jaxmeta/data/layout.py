@@ -12,13 +12,12 @@ HEADER_ROWS = 200  # how far down the header may be
 
 _NOTE = re.compile(r"[*†‡§¶#]|(foot)?notes?\b|sources?\s*:|abbreviations?\b", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?[\d.,]+%?")
-_STATISTIC = re.compile(r"_(mean|sd|median|count|prop|pct|events|n)$")
 
 
 def header_score(row: Sequence[object], wanted: Collection[str]) -> tuple[int, int]:
     """How many of the `wanted` (folded) names a row holds, then how many cells it fills."""
     keys = {fold(cell) for cell in row} - {""}
-    return sum(key in wanted or _STATISTIC.sub("", key) in wanted for key in keys), len(keys)
+    return sum(key in wanted for key in keys), len(keys)
 
 
 def find_header(rows: Sequence[Sequence[object]], wanted: Collection[str]) -> tuple[int, tuple[int, int]]:
@@ -66,12 +65,13 @@ def data_rows(frame: pd.DataFrame, headers: Sequence[str]) -> np.ndarray:
 
 
 def _is_footnote(frame: pd.DataFrame, row: int, width: int) -> bool:
-    """Prose whose first cell is no label from the rows above. Separators in it may have split it."""
+    """Prose that repeats no label from the rows above. Separators in it may have split it."""
     cells = {position: text for position, text in enumerate(map(clean, frame.iloc[row])) if text}
     position, first = next(iter(cells.items()))
-    if _NUMBER.fullmatch(first) or (frame[position].iloc[:row] == frame[position].iloc[row]).any():
+    words = [position for position, text in cells.items() if not _NUMBER.fullmatch(text)]
+    if position not in words or any((frame[at].iloc[:row] == frame[at].iloc[row]).any() for at in words):
         return False
-    numbers = sum(bool(_NUMBER.fullmatch(text)) for text in cells.values())
+    numbers = len(cells) - len(words)
     if _NOTE.match(first) and " " in first:
         return numbers == 0 or (numbers == 1 and len(cells) < width)
     if len(cells) == 1:

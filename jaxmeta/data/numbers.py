@@ -13,12 +13,12 @@ from jaxmeta.errors import InputError
 
 _SPACES = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\ufeff"
 _GROUPERS = " \xa0\u2009\u202f'’"
-_EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"  # 1,234 and 1.234 are numbers under both decimal marks
+EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"  # 1,234 and 1.234 are numbers under both decimal marks
 _INFINITE = r"[+-]?inf(inity)?"
 _SAMPLE = 1000
 
 
-def _pattern(decimal: str) -> str:
+def number_pattern(decimal: str) -> str:
     group = "," if decimal == "." else "."
     whole = rf"(\d+|[1-9]\d{{0,2}}([{group}{_GROUPERS}]\d{{3}})+)"
     return rf"[+-]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)(e[+-]?\d+)?"
@@ -62,7 +62,7 @@ def read_numbers(table: Table, column: int) -> Numbers:
     bare = text.str.removesuffix("%").str.rstrip(_SPACES)
 
     decimal = _decimal_mark(table, column, bare, codes)
-    number = bare.str.fullmatch(f"{_pattern(decimal)}|{_INFINITE}").to_numpy()
+    number = bare.str.fullmatch(f"{number_pattern(decimal)}|{_INFINITE}").to_numpy()
     digits = bare[number].str.replace(f"[{',' if decimal == '.' else '.'}{_GROUPERS}]", "", regex=True)
     values[number] = _cast(digits.str.replace(",", ".", regex=False))
     words = text.isin(YES_NO).to_numpy()
@@ -79,13 +79,15 @@ def _cast(text: pd.Series) -> np.ndarray:
 def _plain_numbers(cells: pd.Series) -> np.ndarray | None:
     """The values of a column of plain numbers whose first rows show the point to be its decimal mark."""
     sample = _tidy(cells.iloc[:_SAMPLE])
-    if not sample.str.fullmatch(_pattern(".")).all():
+    if not sample.str.fullmatch(number_pattern(".")).all():
         return None
     try:
         values = _cast(cells)
     except pa.ArrowInvalid:
         return None
-    return values if "." in _evidence(sample) or not cells.str.contains(".", regex=False).any() else None
+    return (
+        values if "." in decimal_evidence(sample) or not cells.str.contains(".", regex=False).any() else None
+    )
 
 
 def _tidy(cells: pd.Series) -> pd.Series:
@@ -94,9 +96,9 @@ def _tidy(cells: pd.Series) -> pd.Series:
     return text.str.replace("·", ".", regex=False).replace("∞", "inf")
 
 
-def _evidence(text: pd.Series) -> dict[str, int]:
+def decimal_evidence(text: pd.Series) -> dict[str, int]:
     """For each decimal mark, the position of the first cell that is a number under that mark alone."""
-    point, comma = (text.str.fullmatch(_pattern(mark) + " ?%?").to_numpy() for mark in ".,")
+    point, comma = (text.str.fullmatch(number_pattern(mark) + " ?%?").to_numpy() for mark in ".,")
     alone = {".": point & ~comma, ",": comma & ~point}
     return {mark: int(cells.argmax()) for mark, cells in alone.items() if cells.any()}
 
@@ -108,14 +110,14 @@ def _decimal_mark(table: Table, column: int, text: pd.Series, codes: np.ndarray)
         row = int((codes == unique).argmax())
         return row, shown(table.frame[column].iloc[row])
 
-    own = _evidence(text)
+    own = decimal_evidence(text)
     if len(own) == 2:
         (point_row, point), (comma_row, comma) = cell(own["."]), cell(own[","])
         raise InputError(
             f"{table.place(comma_row, column)}: {comma} has a decimal comma, but {point} in row "
             f"{table.rows[point_row]} has a decimal point. Use one decimal mark in a column."
         )
-    either = text.str.fullmatch(_EITHER).to_numpy()
+    either = text.str.fullmatch(EITHER).to_numpy()
     if own or not either.any():
         return next(iter(own), ".")
 
@@ -124,7 +126,7 @@ def _decimal_mark(table: Table, column: int, text: pd.Series, codes: np.ndarray)
         if cells.dtype == object:
             cells = cells[[isinstance(value, str) for value in cells]]
         if pd.api.types.is_string_dtype(cells):
-            marks.update(_evidence(_tidy(cells)))
+            marks.update(decimal_evidence(_tidy(cells)))
     if len(marks) == 1:
         return marks.pop()
     if table.decimal:

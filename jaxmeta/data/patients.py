@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from jaxmeta.data.text import clean, factorize, fold, listed
 from jaxmeta.data.trials import Covariate, PatientStudy
 from jaxmeta.errors import InputError, suggestion
 
-Patients = Source | Mapping[str, Source] | Sequence[Source]
+Patients: TypeAlias = Source | Mapping[str, Source] | Sequence[Source]
 
 
 @dataclass(eq=False)
@@ -53,7 +54,7 @@ def load_patients(
     elif isinstance(ipd, list | tuple):
         sources = [(source, f"ipd[{position}]", None) for position, source in enumerate(ipd)]
     else:
-        sources = [(ipd, "ipd", None)]  # type: ignore[list-item]
+        sources = [(ipd, "ipd", None)]
 
     tables, rows = [], 0
     for source, role, key in sources:

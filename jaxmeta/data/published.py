@@ -9,7 +9,6 @@ from jaxmeta.data.arms import Treatments
 from jaxmeta.data.case_mix import CaseMix
 from jaxmeta.data.text import MISSING, fold
 from jaxmeta.data.trials import ArmOutcome, Covariate, OutcomeType, ReportedEffect, SummaryStudy
-from jaxmeta.errors import suggestion
 
 
 def has_outcome(aggregate: Aggregate, study: StudyRows) -> bool:
@@ -29,11 +28,10 @@ def note_absent_outcome(aggregate: Aggregate, outcome_type: OutcomeType) -> None
     ):
         return
     column = f"{name}_mean" if outcome_type == "continuous" else f"{name}_events"
-    others = [header for header in table.headers if not aggregate.is_standard(header)]
     if not any(len(study.arms) > 1 for study in aggregate.studies):
         return
     aggregate.findings.note(
-        f"{table.name} has no column {column!r}, so its trials are external targets.{suggestion(column, others)}"
+        f"{table.name} has no column {column!r}, so its trials are external targets.{aggregate.hint(column)}"
     )
 
 
@@ -98,15 +96,14 @@ def _arm_outcome(
         needed = {f"{name}_mean": mean, f"{name}_sd": sd}
 
     def refuse(column: str, complaint: str) -> None:
-        aggregate.findings.add(f"{aggregate.where(study, row, column)}: {complaint}")
+        aggregate.refuse(study, row, column, complaint)
 
     absent = [column for column, value in (needed | {"n": size}).items() if np.isnan(value)]
     for column in absent if required else []:
         if aggregate.table.find(column) is None:
-            others = [header for header in aggregate.table.headers if not aggregate.is_standard(header)]
             aggregate.findings.add(
                 f"{aggregate.table.name} has no column {column!r}, which a {outcome_type} outcome needs."
-                f"{suggestion(column, others)} Add it, or give another outcome_type=."
+                f"{aggregate.hint(column)} Add it, or give another outcome_type=."
             )
         else:
             refuse(column, "the value is missing. Fill it in, or give the trial's estimate, se and measure.")
@@ -132,18 +129,16 @@ def _reported_effect(aggregate: Aggregate, study: StudyRows) -> ReportedEffect |
     for row in study.arms:
         if not np.isnan(estimate[row]):
             aggregate.findings.add(
-                f"{aggregate.where(study, row, 'estimate')}: a reported effect belongs on the study's total row. "
-                "Move it to a row whose arm is 'total'."
+                f"{aggregate.where(study, row, 'estimate')}: a reported effect belongs on the study's total "
+                "row. Move it to a row whose arm is 'total'."
             )
     if study.total is None or np.isnan(estimate[study.total]):
         return None
     measure = aggregate.labels("measure")[study.total]
     for column, lacking in (("se", np.isnan(se[study.total])), ("measure", measure.lower() in MISSING)):
         if lacking:
-            aggregate.findings.add(
-                f"{aggregate.where(study, study.total, column)}: the value is missing. A reported effect needs "
-                "estimate, se and measure (such as log_or)."
-            )
+            remedy = "A reported effect needs estimate, se and measure (such as log_or)."
+            aggregate.refuse(study, study.total, column, f"the value is missing. {remedy}")
     built_in = fold(measure) in ("rd", "md", "log_rr", "log_or")
     return ReportedEffect(
         float(estimate[study.total]), float(se[study.total]), fold(measure) if built_in else measure

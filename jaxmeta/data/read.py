@@ -6,14 +6,15 @@ import numpy as np
 
 from jaxmeta.data.aggregate import Aggregate, load_aggregate
 from jaxmeta.data.arms import Treatments, choose_treatments
+from jaxmeta.data.covariates import read_covariate
 from jaxmeta.data.files import Source
+from jaxmeta.data.outcome import read_outcome
 from jaxmeta.data.patients import Patients, PatientTable, load_patients, patient_studies
 from jaxmeta.data.published import has_outcome, note_absent_outcome, summary_study
 from jaxmeta.data.request import Request, column_names
 from jaxmeta.data.table import FileOptions, Findings
 from jaxmeta.data.text import MISSING, fold
 from jaxmeta.data.trials import Covariate, OutcomeType, Study, Trials, role
-from jaxmeta.data.variables import read_covariate, read_outcome
 from jaxmeta.errors import InputError, suggestion
 
 

@@ -36,7 +36,7 @@ def read_stats_file(name: str, path: Path, options: FileOptions) -> Table:
         frame, meta = reader(str(path), **settings)
         labels = meta.variable_value_labels
         if suffix == ".sas7bdat" and (catalog := _catalog(path)):
-            formats = pyreadstat.read_sas7bcat(str(catalog), **settings)[1].value_labels
+            formats = pyreadstat.read_sas7bcat(str(catalog), options.encoding)[1].value_labels
             labels = {column: formats.get(style, {}) for column, style in meta.variable_to_label.items()}
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
         raise InputError(

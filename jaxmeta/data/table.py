@@ -88,13 +88,27 @@ class Findings:
     def __init__(self) -> None:
         self.problems: list[str] = []
         self.notes: list[str] = []
+        self._refused: dict[tuple[Table, int], np.ndarray] = {}
 
     def add(self, problem: str) -> None:
         self.problems.append(problem)
 
+    def has_refused(self, table: Table, row: int, column: str) -> bool:
+        """Whether a cell has a problem already, so that its consequences need no message."""
+        position = table.find(column)
+        return (
+            position is not None
+            and (table, position) in self._refused
+            and self._refused[table, position][row]
+        )
+
     def add_cells(self, table: Table, column: int, wrong: np.ndarray, complaint: str) -> None:
         """Add a problem for the first few cells of a column where `wrong` is true, and count the rest."""
-        rows = np.flatnonzero(wrong)
+        if not wrong.any():
+            return
+        before = self._refused.get((table, column), np.zeros_like(wrong))
+        self._refused[table, column] = before | wrong
+        rows = np.flatnonzero(wrong & ~before)
         for row in rows[:_MOST_CELLS]:
             cell = shown(table.frame[column].iloc[row]).replace("''", "an empty cell", 1)
             self.add(f"{table.place(row, column)}: {cell} {complaint}")

@@ -27,6 +27,8 @@ def clean(cell: object) -> str:
     """A cell as a label: as typed, less stray spaces. A whole number has no decimals."""
     if isinstance(cell, str):
         return unprotect(" ".join(unicodedata.normalize("NFC", cell).translate(_INVISIBLE).split()))
+    if isinstance(cell, bytes):
+        return clean(cell.decode(errors="backslashreplace"))
     if pd.isna(cell) is True:
         return ""
     if isinstance(cell, float | np.floating) and float(cell).is_integer():

@@ -12,17 +12,21 @@ _HOMES = {
     "InputError": "errors",
     "JaxmetaWarning": "errors",
     "m_estimate": "engine.estimate",
-    "Fit": "engine.estimate",
+    "Fit": "engine.fit",
+    "Estimate": "engine.interval",
     "Estimator": "equations.estimators",
     "Measure": "equations.measures",
     "Trials": "data.trials",
+    "TrialArrays": "data.trial_arrays",
     "read_trials": "data.read",
     "summarize": "data.summary",
     "read_baseline_table": "data.journal",
     "Effects": "transport.effects",
+    "EffectArrays": "transport.effect_arrays",
     "standardize": "transport.standardize",
     "Pooled": "pooling.pooled",
     "pool": "pooling.pool",
+    "simulate": "simulation.simulate",
 }
 
 __all__ = list(_HOMES)

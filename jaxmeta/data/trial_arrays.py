@@ -1,0 +1,67 @@
+"""`TrialArrays`: trials in arrays of fixed shape, for use under `jit` and `vmap`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxmeta.errors import InputError
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class TrialArrays:
+    """Studies named "1", "2", ..., with a row of each array for each study and a column for each patient.
+
+    A study's patients are its first `size` columns, or all of them. `arm` holds treatment numbers, and 0
+    is the control. `arms` lists each study's treatments, which makes a network; without it every study
+    has 0 and 1. `binary` names the covariates that are 0 or 1.
+
+    The analysis sees the studies numbered in `summaries` only as a paper would report them. Those in
+    `external` give a population and no outcome. `unreported` pairs a study with a covariate that it lacks.
+    Give tuples for these four.
+    """
+
+    covariates: Mapping[str, Any]
+    arm: Any
+    outcome: Any
+    size: Any = None
+    outcome_type: str = field(default="continuous", metadata=_STATIC)
+    binary: tuple[str, ...] = field(default=(), metadata=_STATIC)
+    summaries: tuple[int, ...] = field(default=(), metadata=_STATIC)
+    external: tuple[int, ...] = field(default=(), metadata=_STATIC)
+    unreported: tuple[tuple[int, str], ...] = field(default=(), metadata=_STATIC)
+    arms: tuple[tuple[int, ...], ...] | None = field(default=None, metadata=_STATIC)
+
+    @classmethod
+    def from_rows(
+        cls,
+        study: Any,
+        covariates: Mapping[str, Any],
+        arm: Any,
+        outcome: Any,
+        *,
+        studies: int,
+        width: int | None = None,
+        **description: Any,
+    ) -> "TrialArrays":
+        """Sort patients into studies by `study`, which runs from 1 to `studies`.
+
+        `width` is the most patients that a study can hold; a larger study has the status
+        `too_many_rows`. A narrow width is faster. Other arguments are those of `TrialArrays`.
+        """
+        if jnp.ndim(study) != 1:
+            raise InputError("study must have one number for each patient.")
+        count = len(study)
+        width = count if width is None else width
+        member = jnp.arange(1, studies + 1)[:, None] == study[None]
+        rank = jnp.where(member, jnp.cumsum(member, axis=1) - 1, 0).sum(0)
+        row = jnp.where(member.any(0), study - 1, studies)
+        index = jnp.zeros((studies, width), jnp.int32)
+        index = index.at[row, rank].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
+        parts: Sequence[Any] = jax.tree.map(lambda column: column[index], [dict(covariates), arm, outcome])
+        return cls(parts[0], parts[1], parts[2], member.sum(1), **description)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmeta.data.arms import spellings
 from jaxmeta.data.files import Source, load_table
+from jaxmeta.data.limits import MAX_AGGREGATE_ROWS
 from jaxmeta.data.numbers import read_numbers
 from jaxmeta.data.request import Request
 from jaxmeta.data.table import FileOptions, Findings, Table
@@ -189,6 +190,6 @@ def load_aggregate(source: Source, request: Request, options: FileOptions, findi
     if absent:
         findings.problems.extend(absent)
         findings.stop_if_any()
-    if len(table) > 100_000:
+    if len(table) > MAX_AGGREGATE_ROWS:
         raise InputError(f"{table.name} has {len(table):,} rows. An aggregate table has one for each arm.")
     return Aggregate(table, request, findings)

@@ -3,6 +3,7 @@
 from jaxmeta.errors import InputError
 
 MAX_ROWS = 10_000_000
+MAX_AGGREGATE_ROWS = 100_000
 MAX_CELLS = 10_000
 MAX_TERMS = 200
 MAX_WORKBOOK_BYTES = 500_000_000  # once unpacked

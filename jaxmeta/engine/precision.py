@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import find_top_trace
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -14,7 +15,9 @@ T = TypeVar("T")
 
 def is_tracing() -> bool:
     """Whether a `jit`, `vmap` or `grad` is under way. Arguments cannot tell: closures hold tracers too."""
-    return not jax.core.trace_ctx.is_top_level()
+    current = find_top_trace(())
+    with jax.core.eval_context():
+        return current is not find_top_trace(())
 
 
 def precise(function: Callable[P, T]) -> Callable[P, T]:

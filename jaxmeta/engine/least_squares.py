@@ -1,0 +1,98 @@
+"""Over-identified systems, by jaxopt's Levenberg-Marquardt. No other module imports jaxopt."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmeta.engine.checks import all_finite, first_failure, require
+from jaxmeta.engine.linalg import nonzero, value_and_jacobian
+from jaxmeta.engine.newton import Gauge, newton, unit_gauge
+from jaxmeta.engine.precision import by_precision
+from jaxmeta.engine.status import Status
+
+Residual = Callable[[Array], Array]
+
+_OVERFLOW = 1e12
+
+
+def least_squares(
+    residual: Residual, start: Array, gauge: Gauge = unit_gauge, idle: Array | None = None
+) -> tuple[Array, Array]:
+    """Minimise ‖residual(x)‖², and return x and a status. Parameters marked `idle` stay at the start.
+
+    jaxopt brings x near the minimum. Newton steps on the stationarity equations then finish the work,
+    and those equations alone say whether it succeeded.
+    """
+    held = jnp.diag(jnp.zeros_like(start) if idle is None else idle.astype(start.dtype))
+    near = _levenberg_marquardt(residual, start, held)
+    first_jacobian = jax.jacfwd(residual)(near)
+    basis, full_rank = _orthonormal_steps(first_jacobian, held)
+
+    def gradient(y: Array) -> Array:
+        value, jacobian = value_and_jacobian(lambda y: residual(near + basis @ y), y)
+        return value @ jacobian + held @ y
+
+    def in_own_units(y: Array, inverse: Array) -> Array:
+        # The gauge expects a map from residuals to steps in x, so pass through the orthonormal Jacobian.
+        frame = first_jacobian @ basis
+        return gauge(near + basis @ y, basis @ inverse @ frame.T) @ frame
+
+    polished = newton(lambda y: value_and_jacobian(gradient, y), jnp.zeros_like(start), in_own_units)
+    minimum = all_finite(jnp.linalg.cholesky(polished.inverse))
+    status = first_failure(
+        require(all_finite(first_jacobian), Status.NOT_FINITE),
+        require(full_rank, Status.SINGULAR),
+        polished.status,
+        require(minimum, Status.NOT_CONVERGED),
+    )
+    return near + basis @ polished.x, status
+
+
+def squared_up(residual: Callable[[Array], Array], x: Array, multiplier: Array) -> Array:
+    """One row's [g − λ; Gᵀλ]: a square system with the same solution, valid where g is not zero there."""
+    value, pull_back = jax.vjp(residual, x)
+    return jnp.concatenate([value - multiplier, pull_back(multiplier)[0]])
+
+
+def _orthonormal_steps(jacobian: Array, held: Array) -> tuple[Array, Array]:
+    """Directions in which the Jacobian is orthonormal, and whether it has full rank."""
+    stacked = jnp.vstack([jacobian, held])
+    norms = nonzero(jnp.linalg.norm(stacked, axis=0))
+    triangle = jnp.linalg.qr(stacked / norms[None], mode="r")
+    full_rank = (jnp.abs(jnp.diag(triangle)) > by_precision(jacobian, 1e-11, 1e-6)).all()
+    identity = jnp.eye(len(held))
+    inverse = jax.scipy.linalg.solve_triangular(triangle, identity)
+    return jnp.where(full_rank, inverse, identity) / norms[:, None], full_rank
+
+
+def _levenberg_marquardt(residual: Residual, start: Array, held: Array) -> Array:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "JAXopt is no longer maintained", DeprecationWarning)
+        from jaxopt import LevenbergMarquardt
+
+    value, jacobian = value_and_jacobian(residual, start)
+    size = nonzero(jnp.linalg.norm(value))
+    basis = size * _orthonormal_steps(jacobian, held)[0]
+
+    def scaled(y: Array) -> Array:
+        return residual(start + basis @ y) / size
+
+    # jaxopt rejects a step by multiplying it by zero, so an overflow would end the solve: bound it.
+    def bounded(array: Any) -> Array:
+        return jnp.where((jnp.abs(array) < _OVERFLOW).all(), array, _OVERFLOW)
+
+    solver = LevenbergMarquardt(
+        lambda y: bounded(scaled(y)),
+        jac_fun=lambda y: bounded(jax.jacfwd(scaled)(y)),
+        solver="cholesky",
+        materialize_jac=True,
+        tol=by_precision(start, 1e-9, 1e-4),
+        maxiter=200,
+        implicit_diff=False,
+        unroll=False,
+    )
+    return start + basis @ solver.run(jnp.zeros_like(start)).params

@@ -1,0 +1,128 @@
+"""Means of per-row functions over one sample, in fixed shapes whatever its size."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Outer(NamedTuple):
+    """The equations `residual ⊗ instrument` of one row.
+
+    Kept apart, their mean and its Jacobian are matrix products, many times faster than row by row.
+    """
+
+    residual: Array
+    instrument: Array
+
+
+def _is_outer(leaf: Any) -> bool:
+    return isinstance(leaf, Outer)
+
+
+def flatten(equations: Any) -> Array:
+    """One row's equations as a vector."""
+    leaves = jax.tree.leaves(equations, is_leaf=_is_outer)
+    return jnp.concatenate([jnp.ravel(jnp.outer(*leaf) if _is_outer(leaf) else leaf) for leaf in leaves])
+
+
+def over_rows(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Map a per-row function over a block, whose last axis is the rows."""
+    return jax.vmap(function, in_axes=-1, out_axes=-1)
+
+
+def masked(present: Array, array: Array, fill: float = 0) -> Array:
+    """`array` with `fill` in the rows that are padding."""
+    return jnp.where(jnp.broadcast_to(present, array.shape), array, jnp.asarray(fill, array.dtype))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """`size` rows, read a block at a time, with rows on the last axis of every array.
+
+    With `first=None`, `rows` is the only block. Otherwise `rows` has a leading axis of blocks that many
+    samples share, and this one starts at block `first` and fills at most `most_blocks`. Time then
+    follows the sample's own size, memory stays at one block, and one compilation serves every sample.
+    """
+
+    rows: Any
+    size: Array
+    first: Array | None = None
+    most_blocks: int = 1
+    view: Callable[[Any], Any] = lambda block: block
+
+    @property
+    def _width(self) -> int:
+        return jax.tree.leaves(self.rows)[0].shape[-1]
+
+    def map(self, function: Callable[[Any], Any]) -> "Sample":
+        """The sample of `function(row)`."""
+        if self.first is None:
+            return replace(self, rows=over_rows(function)(self.rows))
+        return replace(self, view=lambda block: over_rows(function)(self.view(block)))
+
+    def _fold(self, step: Callable[[Any, Any, Array, Array], Any], start: Any) -> Any:
+        def visit(i: Array, carried: Any) -> Any:
+            block = self.view(jax.tree.map(lambda blocks: blocks[self.first + i], self.rows))
+            return step(carried, block, i * self._width + jnp.arange(self._width) < self.size, i)
+
+        return lax.fori_loop(0, -(-self.size // self._width), visit, start)
+
+    def total(self, function: Callable[[Any, Array], Any]) -> Any:
+        """The sum over blocks of `function(block, present)`, where `present` marks the real rows."""
+        present = jnp.arange(self._width) < self.size
+        if self.first is None:
+            return function(self.rows, present)
+        # Traced once here, and reused for the shape and for the loop.
+        function = jax.jit(function)
+        block = jax.eval_shape(lambda: self.view(jax.tree.map(lambda blocks: blocks[0], self.rows)))
+        zeros = jax.tree.map(jnp.zeros_like, function.eval_shape(block, present))
+        return self._fold(lambda total, *at: jax.tree.map(jnp.add, total, function(*at[:2])), zeros)
+
+    def mean(self, function: Callable[[Any], Any]) -> Any:
+        """The mean over rows of a pytree of arrays and `Outer`s."""
+
+        def block_sum(block: Any, present: Array) -> Any:
+            def add_up(leaf: Any) -> Array:
+                if _is_outer(leaf):
+                    return jnp.tensordot(masked(present, leaf.residual), leaf.instrument, (-1, -1))
+                return masked(present, leaf) @ present.astype(jnp.result_type(float))
+
+            return jax.tree.map(add_up, over_rows(function)(block), is_leaf=_is_outer)
+
+        return jax.tree.map(lambda total: total / self.size, self.total(block_sum))
+
+    def moments(self, function: Callable[[Any], tuple[Array, Array]]) -> tuple[Array, Array, Array]:
+        """The mean weight, and the weighted mean and covariance, of `function(row) = (weight, vector)`."""
+
+        def about(center: Any, second: bool) -> tuple[Array, Array]:
+            def terms(row: Any) -> tuple[Array, Outer]:
+                weight, vector = function(row)
+                gap = vector - center
+                return weight, Outer(weight * jnp.append(1, gap) if second else weight, gap)
+
+            return self.mean(terms)
+
+        mass, total = about(0, False)
+        rough = total / mass
+        table = about(rough, True)[1] / mass
+        return mass, rough + table[0], table[1:] - jnp.outer(table[0], table[0])
+
+    def quantile(self, function: Callable[[Any], Array], level: float) -> Array:
+        """The linearly interpolated quantile of a number for each row."""
+        if self.first is None:
+            values = masked(jnp.arange(self._width) < self.size, over_rows(function)(self.rows), jnp.inf)
+        else:
+            values = self._fold(
+                lambda values, block, present, i: values.at[i].set(
+                    masked(present, over_rows(function)(block), jnp.inf)
+                ),
+                jnp.full((self.most_blocks, self._width), jnp.inf),
+            ).ravel()
+        ordered, place = jnp.sort(values), level * (self.size - 1)
+        below = jnp.floor(place).astype(int)
+        low, high = ordered[below], ordered[jnp.minimum(below + 1, self.size - 1)]
+        return low + (place - below) * (high - low)

@@ -21,6 +21,7 @@ _HOMES = {
     "read_trials": "data.read",
     "summarize": "data.summary",
     "read_baseline_table": "data.journal",
+    "demo_tables": "data.demo",
     "Effects": "transport.effects",
     "EffectArrays": "transport.effect_arrays",
     "standardize": "transport.standardize",

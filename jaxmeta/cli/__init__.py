@@ -1,1 +1,52 @@
-"""The command line: flags to calls."""
+"""The command line: flags to calls.
+
+Commands import what they need when they run, so that `--help` and input errors do not wait for JAX.
+"""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+from jaxmeta import __version__
+from jaxmeta.cli import simulate
+from jaxmeta.cli.cache import use_cache
+from jaxmeta.errors import InputError, JaxmetaWarning
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app.add_typer(simulate.app, name="simulate")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxmeta {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Causal meta-analysis of trials with patient data and trials with published summaries."""
+    use_cache()
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command, and exit: with 0 if it worked, and with 2 and a plain message on bad input."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        warnings.simplefilter("always", JaxmetaWarning)
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        try:
+            app(arguments, prog_name="jaxmeta")
+        except InputError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2)

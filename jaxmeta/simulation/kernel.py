@@ -1,0 +1,135 @@
+"""`Kernel`: a program compiled to run a chunk of replications on the visible devices."""
+
+import os
+import threading
+from collections import OrderedDict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxmeta.simulation.program import Program, settings
+
+_CPU_BATCH = 8
+_CPU_BATCH_ELEMENTS = 2**16  # of a batch's largest array, which should stay in a core's cache
+_MOST_REPLICATIONS = 4096
+_MOST_RESULTS = 2**20  # numbers that one device returns at a time
+_KEPT = 32
+
+
+class Sizes(NamedTuple):
+    """Replications on one device: at once under `vmap`, and at most in one call."""
+
+    batch: int
+    capacity: int
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def choose_sizes(program: Program, device: Any, most: int, batch: int | None = None) -> Sizes:
+    """Small batches for a CPU's caches; for an accelerator, what a quarter of its memory holds.
+
+    `most` is the most replications that the device will be given at a time.
+    """
+    if batch is None:
+        if device.platform == "cpu":
+            fits = min(_CPU_BATCH, _CPU_BATCH_ELEMENTS // program.fingerprint.largest)
+        else:
+            memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
+            each = program.fingerprint.total * np.dtype(program.precision).itemsize
+            fits = min(_MOST_REPLICATIONS, memory // (4 * each))
+        batch = 1 << (max(1, min(fits, most)).bit_length() - 1)
+    room = min(_MOST_REPLICATIONS, _MOST_RESULTS // prod(program.shape))
+    return Sizes(batch, batch * max(1, room // batch))
+
+
+def chunk_function(program: Program, sizes: Sizes, devices: Sequence[Any]) -> Any:
+    """A jitted function of (spans, key words, *traced values), with a (start, count) for each device.
+
+    The count is a run-time value, so chunks of any length share one compilation.
+    """
+    replicate = jaxpr_as_fun(program.jaxpr)
+    batch = sizes.batch
+
+    def simulate_chunk(spans: jax.Array, words: jax.Array, *values: jax.Array) -> jax.Array:
+        def one(index: jax.Array) -> jax.Array:
+            return replicate(words, index, *values)[0]
+
+        def step(i: jax.Array, results: jax.Array) -> jax.Array:
+            first = spans[0, 0] + i * batch
+            rows = (
+                jax.vmap(one)(first + jnp.arange(batch, dtype=jnp.int32)) if batch > 1 else one(first)[None]
+            )
+            return jax.lax.dynamic_update_slice_in_dim(results, rows, i * batch, 0)
+
+        empty = jnp.zeros((sizes.capacity, *program.shape), program.precision)
+        return jax.lax.fori_loop(jnp.int32(0), (spans[0, 1] + batch - 1) // batch, step, empty)[None]
+
+    if len(devices) == 1:
+        return jax.jit(simulate_chunk, out_shardings=jax.sharding.SingleDeviceSharding(devices[0]))
+    split, whole = PartitionSpec("devices"), PartitionSpec()
+    specs = (split, *[whole] * (len(program.jaxpr.in_avals) - 1))
+    mesh = Mesh(np.array(devices), ("devices",))
+    return jax.jit(jax.shard_map(simulate_chunk, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False))
+
+
+def trace_chunk(program: Program, sizes: Sizes, devices: Sequence[Any]) -> Any:
+    """The chunk function traced, ready to be lowered for any platform. Call it under `settings`."""
+    words, _, *values = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in program.jaxpr.in_avals)
+    spans = jax.ShapeDtypeStruct((len(devices), 2), np.int32)
+    return chunk_function(program, sizes, devices).trace(spans, words, *values)
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    compiled: Any
+    sizes: Sizes
+    devices: int
+    precision: str
+
+    @property
+    def step(self) -> int:
+        """The fewest replications that keep every device busy."""
+        return self.sizes.batch * self.devices
+
+    def __call__(self, words: np.ndarray, values: Sequence[np.ndarray], span: range) -> np.ndarray:
+        """The results of the replications in `span`. Several threads may call at once."""
+        parts = []
+        for start in span[:: self.sizes.capacity * self.devices]:
+            share = min(self.sizes.capacity, -((start - span.stop) // self.step) * self.sizes.batch)
+            starts = start + share * np.arange(self.devices)
+            counts = np.clip(span.stop - starts, 0, share)
+            with settings(self.precision):
+                spans = np.stack([starts, counts], 1).astype(np.int32)
+                results = np.asarray(self.compiled(spans, words, *values))
+            parts += [rows[:count] for rows, count in zip(results, counts, strict=True)]
+        return np.concatenate(parts)
+
+
+_kernels: OrderedDict[Any, Kernel] = OrderedDict()
+_lock = threading.Lock()
+
+
+def compile_kernel(program: Program, devices: Sequence[Any], most: int, batch: int | None) -> Kernel:
+    """Compile, or reuse the kernel of an equal program. `most` is the longest span that it will run."""
+    sizes = choose_sizes(program, devices[0], -(-most // len(devices)), batch)
+    identity = (program.fingerprint.exact, sizes, tuple(devices))
+    with _lock:
+        kernel = _kernels.pop(identity, None)
+    if kernel is None:
+        with settings(program.precision):
+            compiled = trace_chunk(program, sizes, devices).lower().compile()
+        kernel = Kernel(compiled, sizes, len(devices), program.precision)
+    with _lock:
+        _kernels[identity] = kernel
+        while len(_kernels) > _KEPT:
+            _kernels.popitem(last=False)
+    return kernel

@@ -1,0 +1,89 @@
+"""`Program`: one replication, from its key to its rows of results, traced once."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+
+from jaxmeta.errors import InputError
+from jaxmeta.simulation.design import Call, Design
+from jaxmeta.simulation.fingerprint import Fingerprint, fingerprint
+from jaxmeta.simulation.layout import Parameter
+from jaxmeta.simulation.outputs import estimates, match_truth, to_rows
+from jaxmeta.simulation.scenarios import Scenario, describe
+
+
+@contextmanager
+def settings(precision: str) -> Iterator[None]:
+    """The JAX settings that results depend on, for this thread only."""
+    with jax.enable_x64(precision == "float64"), jax.threefry_partitionable(True):
+        yield
+
+
+def replication_keys(words: Any, index: Any) -> tuple[jax.Array, jax.Array]:
+    """The keys for a replication's data and for its analysis."""
+    key = jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), index)
+    return jax.random.fold_in(key, 0), jax.random.fold_in(key, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """`jaxpr` maps (key words, index, *traced values in the order of their names) to one array.
+
+    `unnamed` are the parameters that a truth of the data left out.
+    """
+
+    jaxpr: ClosedJaxpr
+    parameters: tuple[Parameter, ...]
+    unnamed: tuple[str, ...]
+    fingerprint: Fingerprint
+    precision: str
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.jaxpr.out_avals[0].shape
+
+
+def trace(design: Design, scenario: Scenario, traced: Mapping[str, np.ndarray]) -> Program:
+    """Trace one replication. Only the shapes and types of the `traced` values matter."""
+    names = sorted(traced)
+    parameters: list[Parameter] = []
+    unnamed: list[str] = []
+
+    def replicate(words: jax.Array, index: jax.Array, *values: jax.Array) -> jax.Array:
+        given = scenario | dict(zip(names, values, strict=True))
+        data_key, key = replication_keys(words, index)
+        data = design.generate(given, data_key)
+        blocks = []
+        for label, (analysis, keyed) in design.analyses.items():
+            result = analysis(given | {"key": key}, *((data, key) if keyed else (data,)))
+            for name, estimate in estimates(result, design.level):
+                parameter, rows = to_rows(label, name, estimate)
+                parameters.append(parameter)
+                blocks.append(rows)
+        if not sum(map(len, blocks)):
+            raise InputError("The analysis gave no estimate. It must give a dict of jm.Estimate, or a Fit.")
+        rows = jnp.concatenate(blocks)
+        if isinstance(design.truth, Call) and design.truth_varies:
+            truth, missing = match_truth(design.truth(given | {"data": data}), tuple(parameters), jnp)
+            unnamed.extend(missing)
+            rows = jnp.concatenate([rows, truth[:, None]], 1)
+        return rows
+
+    with settings(design.precision):
+        try:
+            jaxpr = jax.make_jaxpr(replicate)(np.zeros(2, np.uint32), np.int32(0), *map(traced.get, names))
+        except (TypeError, IndexError) as error:
+            if not any(word in f"{type(error).__name__} {error}" for word in ("Tracer", "tracer")):
+                raise
+            hint = f" If it sets a shape or a branch, take it out of traced={names}." if names else ""
+            raise InputError(
+                f"In the scenario {describe(scenario)}, Python or NumPy needed a value that JAX traces. "
+                f"Use jax.numpy and jnp.where in generate and the analysis.{hint}"
+            ) from error
+    return Program(jaxpr, tuple(parameters), tuple(unnamed), fingerprint(jaxpr), design.precision)

@@ -13,7 +13,7 @@ _PRINTED = ["truth", "bias", "variance", "median_variance", "mse", "coverage", "
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Printable):
-    """A finished study. `resumed` counts the replications read from a checkpoint; `notes` are its warnings."""
+    """A finished study. `resumed` counts replications read from a checkpoint; `notes` are its warnings."""
 
     _outcomes: tuple[Outcome, ...]
     _summary: pd.DataFrame

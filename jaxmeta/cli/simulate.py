@@ -1,0 +1,106 @@
+"""`jaxmeta simulate`: the three built-in studies. All their data is synthetic."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import typer
+
+from jaxmeta.cli.simulate_flags import POOL, STANDARDIZE, Flag, Grid, Run, study_command, whole, with_defaults
+from jaxmeta.cli.simulate_run import check_run, run_study
+from jaxmeta.data.limits import MAX_CELLS, MAX_ROWS, MAX_TERMS
+from jaxmeta.errors import InputError
+
+app = typer.Typer(no_args_is_help=True, help="Run a simulation study on synthetic data.")
+
+Rivals = list[dict[str, Any]]
+
+
+def _require_between(grid: Grid, name: str, least: int, most: int) -> None:
+    for value in grid[name]:
+        if not least <= value <= most:
+            raise InputError(f"--{name} must be from {least:,} to {most:,}, not {value:,}.")
+
+
+def _require_cells(trials: int, sources: int) -> None:
+    if (cells := trials * sources + trials - sources) > MAX_CELLS:
+        raise InputError(f"{trials:,} trials give {cells:,} cells, and the limit is {MAX_CELLS:,}.")
+
+
+def _check_options(rivals: Rivals, run: Run, flags: Mapping[str, Flag], options: Any) -> None:
+    for rival in rivals:
+        options(level=run.level, **{name: value for name, value in rival.items() if name in flags})
+
+
+@study_command(
+    app,
+    {
+        "setting": Flag("The paper's setting: 1 or 2.", whole, "1"),
+        "n": Flag("Patients in the three trials together.", whole, "1000"),
+    },
+    with_defaults(STANDARDIZE, estimator="ht", allocation="0.5"),
+)
+def standardization(grid: Grid, rivals: Rivals, run: Run) -> None:
+    """The paper's first study: two trials' effects, standardized to a trial of summaries."""
+    from jaxmeta.transport.options import Options
+
+    _require_between(grid, "setting", 1, 2)
+    _require_between(grid, "n", 10, MAX_ROWS)
+    _check_options(rivals, run, STANDARDIZE, Options)
+    check_run(run)
+
+    from jaxmeta.simulation import first_study as study
+
+    title = "Standardization study (synthetic data)"
+    run_study(title, study.generate, study.analysis, grid, rivals, run, truth=study.truth, traced=["setting"])
+
+
+@study_command(
+    app,
+    {"trials": Flag("Trials, of which ten have patient rows.", whole, "20")},
+    with_defaults(POOL, model="submodel", residual="full", priors="uniform_variance"),
+)
+def pooling(grid: Grid, rivals: Rivals, run: Run) -> None:
+    """The paper's second study: the random-effect model, fitted to cells of known covariance."""
+    from jaxmeta.pooling.options import Options
+
+    _require_between(grid, "trials", 10, 100)
+    _check_options(rivals, run, POOL, Options)
+    check_run(run)
+
+    from jaxmeta.simulation import second_study as study
+
+    title = "Pooling study (synthetic data)"
+    run_study(title, study.generate, study.analysis, grid, rivals, run, "estimates", truth=study.truth)
+
+
+@study_command(
+    app,
+    {
+        "trials": Flag("Trials, of which half give summaries only.", whole, "20"),
+        "covariates": Flag("Covariates.", whole, "2"),
+        "patients": Flag("Patients in each trial.", whole, "400"),
+    },
+    with_defaults(STANDARDIZE | POOL, residual="exchangeable,full"),
+)
+def pipeline(grid: Grid, rivals: Rivals, run: Run) -> None:
+    """From patients to population summaries, pooled with an estimated covariance."""
+    from jaxmeta.pooling.options import Options as PoolOptions
+    from jaxmeta.transport.options import Options
+
+    _require_between(grid, "trials", 3, MAX_CELLS)
+    most = max(grid["trials"])
+    _require_cells(most, most - most // 2)
+    _require_between(grid, "covariates", 1, MAX_TERMS)
+    _require_between(grid, "patients", 10, MAX_ROWS // most)
+    _check_options(rivals, run, STANDARDIZE, Options)
+    _check_options(rivals, run, POOL, PoolOptions)
+    if any(rival.get("measure", "md") != "md" for rival in rivals):
+        raise InputError("The pipeline study's true values are mean differences. Use --measure md.")
+    check_run(run)
+
+    from jaxmeta.simulation import pipeline_study as study
+
+    title = "Pipeline study (synthetic data)"
+    run_study(
+        title, study.generate, study.analysis, grid, rivals, run, truth=study.truth, average="population"
+    )

@@ -3,6 +3,7 @@
 Commands import what they need when they run, so that `--help` and input errors do not wait for JAX.
 """
 
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -41,6 +42,9 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, and exit: with 0 if it worked, and with 2 and a plain message on bad input."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a study's name may not be in the locale
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         warnings.simplefilter("always", JaxmetaWarning)

@@ -93,8 +93,7 @@ class Aggregate:
 
     def refuse(self, study: StudyRows, row: int, column: str, complaint: str) -> None:
         """Add a problem with a cell, unless it has one already."""
-        if not self.findings.has_refused(self.table, row, column):
-            self.findings.add(f"{self.where(study, row, column)}: {complaint}")
+        self.findings.add_cell(self.table, row, column, f"{self.where(study, row, column)}: {complaint}")
 
     def _read(self, column: int, name: str) -> np.ndarray:
         statistic = name.rpartition("_")[2]

@@ -160,6 +160,8 @@ class CaseMix:
             )
         if not column.endswith("_count"):
             return figure
+        if self.findings.has_refused(self.aggregate.table, row, "n"):
+            return 0.0  # reading stops at that problem, so this one needs no message
         if not np.isfinite(self.n[row]):
             self._refuse(row, column, "a count needs a finite n on its row. Give n, or use _prop or _pct.")
         elif figure > self.n[row]:

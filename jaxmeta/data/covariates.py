@@ -42,6 +42,8 @@ def read_covariate(
     declared = fold(name) in map(fold, request.categories)
     by_level = not measured and not counted and any(truth(level) is None for level in levels)
 
+    if columns or measured or counted or levels:
+        _check_unrecorded(name, tables, request, findings)
     if is_empty(columns):
         if not (measured or counted or levels):
             refuse_absent("covariate", name, tables, aggregate, findings)
@@ -72,6 +74,19 @@ def read_covariate(
     if binary and aggregate and not counted and not any(column.numbers.words.any() for column in columns):
         binary = not (np.abs(aggregate.figures(f"{name}_mean") - 0.5) > 0.5).any()
     return Covariate(name, "binary" if binary else "numeric")
+
+
+def _check_unrecorded(
+    name: str, tables: Sequence[PatientTable], request: Request, findings: Findings
+) -> None:
+    """Some patient tables may lack a covariate, but if all do it can never be matched."""
+    lacking = [patients.table for patients in tables if patients.table.find(name) is None]
+    used = set(map(fold, request.columns))
+    for table in lacking:
+        if len(lacking) == len(tables):
+            findings.add(table.lacks(name, "A covariate needs patient rows: add it, or leave it out."))
+        elif hint := suggestion(name, [header for header in table.headers if fold(header) not in used]):
+            findings.note(f"{table.name} has no column {name!r}, so it counts as not recorded.{hint}")
 
 
 def _is_category(columns: Sequence[Column], levels: Sequence[str], measured: bool, counted: bool) -> bool:

@@ -23,7 +23,7 @@ def decode(name: str, content: bytes, encoding: str | None) -> tuple[str, str]:
     A byte-order mark or valid UTF-8 settles the matter, so one `encoding` serves a mix of files.
     """
     certain = _unicode_form(content)
-    chosen = certain or encoding or _guess_code_page(content)
+    chosen = certain or encoding or ("utf-8" if _is_damaged_utf8(content) else _guess_code_page(content))
     try:
         text = content.decode(chosen)
     except UnicodeError as error:
@@ -32,9 +32,11 @@ def decode(name: str, content: bytes, encoding: str | None) -> tuple[str, str]:
             f"{name}, row {line}: the text is not valid {chosen}. Give the file's encoding=, or save it as "
             "UTF-8."
         ) from None
-    if _CONTROL.search(text, 0, _SAMPLE):
+    if control := _CONTROL.search(text, 0, _SAMPLE):
+        line = text.count("\n", 0, control.start()) + 1
         raise InputError(
-            f"{name} is not a text table. Save it as CSV, Excel or Parquet, without compression."
+            f"{name} is not a text table: row {line} has the control character {control[0]!r}. Remove it, or "
+            "save the table as CSV, Excel or Parquet, without compression."
         )
     note = ""
     if not certain and not encoding:
@@ -58,6 +60,12 @@ def _unicode_form(content: bytes) -> str | None:
     except UnicodeDecodeError:
         return None
     return "utf-8"
+
+
+def _is_damaged_utf8(content: bytes) -> bool:
+    """Whether most of what is outside ASCII is UTF-8. A code page would garble all of that."""
+    text = content[: 100 * _SAMPLE].decode(errors="replace")
+    return len(re.findall("[^\x00-\x7f\ufffd]", text)) > 2 * text.count("\ufffd")
 
 
 def _guess_code_page(content: bytes) -> str:

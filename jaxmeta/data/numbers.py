@@ -15,6 +15,7 @@ _SPACES = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\ufeff"
 _GROUPERS = " \xa0\u2009\u202f'’"
 EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"  # 1,234 and 1.234 are numbers under both decimal marks
 _INFINITE = r"[+-]?inf(inity)?"
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type them
 _SAMPLE = 1000
 
 
@@ -92,6 +93,8 @@ def _plain_numbers(cells: pd.Series) -> np.ndarray | None:
 
 def _tidy(cells: pd.Series) -> pd.Series:
     text = cells.astype("str").fillna("").str.strip(_SPACES).str.lower()
+    if text.str.contains("[！-～]").any():
+        text = text.str.translate(_FULL_WIDTH)
     text = text.str.replace("^'?[-−–‐‑]([0-9.,])", r"-\1", regex=True)
     return text.str.replace("·", ".", regex=False).replace("∞", "inf")
 

@@ -9,6 +9,7 @@ from jaxmeta.data.arms import Treatments
 from jaxmeta.data.case_mix import CaseMix
 from jaxmeta.data.text import MISSING, fold
 from jaxmeta.data.trials import ArmOutcome, Covariate, OutcomeType, ReportedEffect, SummaryStudy
+from jaxmeta.equations.measures import MEASURES
 
 
 def has_outcome(aggregate: Aggregate, study: StudyRows) -> bool:
@@ -139,7 +140,7 @@ def _reported_effect(aggregate: Aggregate, study: StudyRows) -> ReportedEffect |
         if lacking:
             remedy = "A reported effect needs estimate, se and measure (such as log_or)."
             aggregate.refuse(study, study.total, column, f"the value is missing. {remedy}")
-    built_in = fold(measure) in ("rd", "md", "log_rr", "log_or")
+    built_in = fold(measure) in MEASURES
     return ReportedEffect(
         float(estimate[study.total]), float(se[study.total]), fold(measure) if built_in else measure
     )

@@ -142,10 +142,13 @@ def read_variables(
         if not has_arms and patients.records(request.outcome, np.arange(len(table))):
             findings.add(table.lacks(request.treatment, "Name the column of arms with treatment=."))
         elif not has_outcome and len(set(patients.arm_labels) - {""}) > 1:
-            findings.note(
-                f"{table.name} has arms but no column {request.outcome!r}, so it is an external target."
-                f"{suggestion(request.outcome, table.headers)}"
-            )
+            if any(request.outcome in other.values for other in tables):
+                findings.note(
+                    f"{table.name} has arms but no column {request.outcome!r}, so it is an external target."
+                    f"{suggestion(request.outcome, table.headers)}"
+                )
+            elif aggregate and aggregate.gives(request.outcome, "events", "mean"):
+                findings.add(table.lacks(request.outcome, "Give the outcome one name in both tables."))
     return covariates, outcome_type
 
 

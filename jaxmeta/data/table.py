@@ -102,6 +102,14 @@ class Findings:
             and self._refused[table, position][row]
         )
 
+    def add_cell(self, table: Table, row: int, column: str, problem: str) -> None:
+        """Add a cell's problem, unless it has one already."""
+        if self.has_refused(table, row, column):
+            return
+        self.add(problem)
+        if (position := table.find(column)) is not None:
+            self._refused.setdefault((table, position), np.zeros(len(table), dtype=bool))[row] = True
+
     def add_cells(self, table: Table, column: int, wrong: np.ndarray, complaint: str) -> None:
         """Add a problem for the first few cells of a column where `wrong` is true, and count the rest."""
         if not wrong.any():

@@ -21,12 +21,14 @@ MISSING = frozenset(
 MISSING_NUMBER = MISSING | {"none", "unknown", "unk", "ne"}
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\xad"))
+_TERMINAL_CODES = re.compile(r"\x1b\[[\d;]*[A-Za-z]|[\x00-\x08\x0e-\x1b\x7f]")
 
 
 def clean(cell: object) -> str:
     """A cell as a label: as typed, less stray spaces. A whole number has no decimals."""
     if isinstance(cell, str):
-        return unprotect(" ".join(unicodedata.normalize("NFC", cell).translate(_INVISIBLE).split()))
+        visible = _TERMINAL_CODES.sub("", unicodedata.normalize("NFC", cell).translate(_INVISIBLE))
+        return unprotect(" ".join(visible.split()))
     if isinstance(cell, bytes):
         return clean(cell.decode(errors="backslashreplace"))
     if pd.isna(cell) is True:

@@ -13,6 +13,8 @@ from jaxmeta.data.table import Findings
 from jaxmeta.data.text import fold, listed
 from jaxmeta.errors import suggestion
 
+_MISSING_CODES = (-9999, -999, -99, -9, 99, 999, 9999, 99999)
+
 
 @dataclass
 class Column:
@@ -98,4 +100,21 @@ def keep_numbers(name: str, columns: Sequence[Column], remedy: str, findings: Fi
             column.refuse(findings, wrong, f"is not a number. {remedy}")
         column.refuse(findings, np.isinf(values), "is not finite. Correct it, or leave the cell empty.")
         column.patients.values[name] = values
+        _note_missing_codes(column, findings)
     return binary
+
+
+def _note_missing_codes(column: Column, findings: Findings) -> None:
+    """Warn of a usual code for missing that stands apart from the column's other values."""
+    values, table = column.numbers.values, column.patients.table
+    coded = np.isin(values, _MISSING_CODES)
+    if not coded.any() or len(others := values[~coded & np.isfinite(values)]) < 2:
+        return
+    low, high = others.min(), others.max()
+    apart = coded & ((values > 2 * high - low) | (values < 2 * low - high) | ((values < 0) & (low >= 0)))
+    if apart.any():
+        findings.note(
+            f"{table.place(int(apart.argmax()), column.position)}: {listed(np.unique(values[apart]))} was read "
+            f"as a number in {apart.sum():,} row(s), though it is far from the other values. If it is a code "
+            "for missing, empty those cells."
+        )

@@ -247,3 +247,14 @@ def test_reading_does_not_import_jax():
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "jaxmeta.data.read" in modules.split()
     assert "jax" not in modules.split()
+
+
+def test_a_stray_byte_in_utf8_is_refused_at_its_row(tmp_path):
+    (tmp_path / "ipd.csv").write_bytes(IPD.encode().replace(b"Beta,drug,1,58.5", b"B\xe9ta,drug,1,58.5"))
+    with pytest.raises(jm.InputError, match="row 7: the text is not valid utf-8"):
+        read(tmp_path / "ipd.csv")
+
+
+@pytest.mark.parametrize(("old", "new"), [("61.5", "６１．５"), ("West", "\x1b[32mWest\x1b[0m")])
+def test_full_width_digits_and_terminal_codes(old, new, tmp_path):
+    assert content(read(save(tmp_path, IPD.replace(old, new)))) == content(read())

@@ -201,3 +201,27 @@ def test_nullable_and_indexed_frames():
     assert content(read(table, frame(AGGREGATE).convert_dtypes())) == content(read())
     assert content(read(frame(IPD).astype(object))) == content(read())
     assert content(read(pd.concat([frame(IPD), pd.DataFrame(index=[99])]))) == content(read())
+
+
+@pytest.mark.parametrize("code", [-9, -99, 999, 9999])
+def test_a_likely_code_for_missing_gives_a_warning(code):
+    with pytest.warns(
+        jm.JaxmetaWarning, match=f"row 1, column 'age': '{code}' was read as a number in 1 row"
+    ):
+        read(IPD.replace("55.0", str(code)))
+
+
+def test_a_plausible_99_is_no_code():
+    assert read(IPD.replace("55.0", "99").replace("66.0", "88")).notes == ()
+
+
+@pytest.mark.parametrize(("name", "typed"), [("age", "agee"), ("y", "yy")])
+def test_a_column_that_only_the_aggregate_table_has_is_refused(name, typed):
+    with pytest.raises(jm.InputError, match=f"ipd has no column '{name}'. Did you mean '{typed}'"):
+        read(frame(IPD).rename(columns={name: typed}))
+
+
+def test_a_misspelt_column_in_one_of_several_tables_gives_a_warning():
+    rows = frame(IPD)
+    with pytest.warns(jm.JaxmetaWarning, match="no column 'age'.*Did you mean 'agee'"):
+        read([rows[:4], rows[4:].rename(columns={"age": "agee"})])

@@ -85,7 +85,7 @@ def _fit(
 
     def solve(_: Any, start: Array) -> tuple[Array, Array]:
         if count > len(start):
-            x, status = least_squares(mean, start, noise_gauge(meat))
+            x, status = least_squares(mean, start, meat)
         else:
             x, _, status = newton(lambda x: value_and_jacobian(mean, x), start, noise_gauge(meat))
         return x, status.astype(x.dtype)

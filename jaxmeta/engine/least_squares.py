@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ from jax import Array
 
 from jaxmeta.engine.checks import all_finite, first_failure, require
 from jaxmeta.engine.linalg import nonzero, value_and_jacobian
-from jaxmeta.engine.newton import Gauge, newton, unit_gauge
+from jaxmeta.engine.newton import newton, noise_scale
 from jaxmeta.engine.precision import by_precision
 from jaxmeta.engine.status import Status
 
@@ -20,12 +19,13 @@ _OVERFLOW = 1e12
 
 
 def least_squares(
-    residual: Residual, start: Array, gauge: Gauge = unit_gauge, idle: Array | None = None
+    residual: Residual, start: Array, meat: Residual | None = None, idle: Array | None = None
 ) -> tuple[Array, Array]:
     """Minimise ‖residual(x)‖², and return x and a status. Parameters marked `idle` stay at the start.
 
     jaxopt brings x near the minimum. Newton steps on the stationarity equations then finish the work,
-    and those equations alone say whether it succeeded.
+    and those equations alone say whether it succeeded. Steps are judged by `noise_scale` where `meat` is
+    given, and otherwise the parameters' natural scale must be one.
     """
     held = jnp.diag(jnp.zeros_like(start) if idle is None else idle.astype(start.dtype))
     near = _levenberg_marquardt(residual, start, held)
@@ -37,9 +37,10 @@ def least_squares(
         return value @ jacobian + held @ y
 
     def in_own_units(y: Array, inverse: Array) -> Array:
-        # The gauge expects a map from residuals to steps in x, so pass through the orthonormal Jacobian.
-        frame = first_jacobian @ basis
-        return gauge(near + basis @ y, basis @ inverse @ frame.T) @ frame
+        x, step = near + basis @ y, basis @ inverse
+        if meat is None:
+            return step / (1 + jnp.abs(x))[:, None]
+        return step / noise_scale(x, step @ (jax.jacfwd(residual)(x) @ basis).T, meat(x))[:, None]
 
     polished = newton(lambda y: value_and_jacobian(gradient, y), jnp.zeros_like(start), in_own_units)
     minimum = all_finite(jnp.linalg.cholesky(polished.inverse))
@@ -53,9 +54,9 @@ def least_squares(
 
 
 def squared_up(residual: Callable[[Array], Array], x: Array, multiplier: Array) -> Array:
-    """One row's [g − λ; Gᵀλ]: a square system with the same solution, valid where g is not zero there."""
+    """One row's [Gᵀλ; g − λ]: a square system with the same solution, valid where g is not zero there."""
     value, pull_back = jax.vjp(residual, x)
-    return jnp.concatenate([value - multiplier, pull_back(multiplier)[0]])
+    return jnp.concatenate([pull_back(multiplier)[0], value - multiplier])
 
 
 def _orthonormal_steps(jacobian: Array, held: Array) -> tuple[Array, Array]:
@@ -78,16 +79,13 @@ def _levenberg_marquardt(residual: Residual, start: Array, held: Array) -> Array
     size = nonzero(jnp.linalg.norm(value))
     basis = size * _orthonormal_steps(jacobian, held)[0]
 
-    def scaled(y: Array) -> Array:
-        return residual(start + basis @ y) / size
-
     # jaxopt rejects a step by multiplying it by zero, so an overflow would end the solve: bound it.
-    def bounded(array: Any) -> Array:
-        return jnp.where((jnp.abs(array) < _OVERFLOW).all(), array, _OVERFLOW)
+    def bounded(y: Array) -> Array:
+        value = residual(start + basis @ y) / size
+        return jnp.where((jnp.abs(value) < _OVERFLOW).all(), value, _OVERFLOW)
 
     solver = LevenbergMarquardt(
-        lambda y: bounded(scaled(y)),
-        jac_fun=lambda y: bounded(jax.jacfwd(scaled)(y)),
+        bounded,
         solver="cholesky",
         materialize_jac=True,
         tol=by_precision(start, 1e-9, 1e-4),

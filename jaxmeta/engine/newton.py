@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmeta.engine.checks import all_finite, first_failure, require, select
-from jaxmeta.engine.linalg import checked_inverse, ridge_inverse
+from jaxmeta.engine.linalg import checked_inverse, nonzero, ridge_inverse
 from jaxmeta.engine.precision import by_precision
 from jaxmeta.engine.status import Status
 
@@ -53,18 +53,17 @@ def unit_gauge(x: Array, inverse: Array) -> Array:
     return inverse / (1 + jnp.abs(x))[:, None]
 
 
-def noise_gauge(meat: Callable[[Array], Array]) -> Gauge:
-    """Judge each step against its parameter plus the spread of one row's influence on it.
+def noise_scale(x: Array, inverse: Array, meat: Array) -> Array:
+    """Each parameter's size plus the spread of one row's influence on it: a scale in its own units.
 
-    `meat(x)` is the mean outer product of the rows' equations. The result is free of all units.
+    `meat` is the mean outer product of the rows' equations.
     """
+    return nonzero(jnp.abs(x) + jnp.sqrt(jnp.abs(((inverse @ meat) * inverse).sum(1))))
 
-    def gauge(x: Array, inverse: Array) -> Array:
-        spread = jnp.sqrt(jnp.abs(((inverse @ meat(x)) * inverse).sum(1)))
-        scale = jnp.abs(x) + spread
-        return inverse / jnp.where(scale > 0, scale, 1)[:, None]
 
-    return gauge
+def noise_gauge(meat: Callable[[Array], Array]) -> Gauge:
+    """Judge steps against `noise_scale`, for parameters in any units."""
+    return lambda x, inverse: inverse / noise_scale(x, inverse, meat(x))[:, None]
 
 
 def newton(
@@ -118,9 +117,8 @@ def newton(
     return Solution(best.x + best.step, best.inverse, status)
 
 
-def solve_linear(evaluate: Evaluate, start: Array) -> Solution:
-    """The root of equations that are linear in their parameters: one exact step."""
-    value, jacobian = evaluate(start)
+def solve_linear(value: Array, jacobian: Array, start: Array) -> Solution:
+    """The root of linear equations, from their value at `start`: one exact step."""
     inverse, regular = checked_inverse(jacobian)
     status = first_failure(
         require(all_finite(value, jacobian), Status.NOT_FINITE), require(regular, Status.SINGULAR)

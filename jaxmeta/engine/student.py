@@ -1,0 +1,20 @@
+"""Quantiles of Student's t inside a kernel, where JAX has none."""
+
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import stdtrit
+
+
+@cache
+def _series(probability: float) -> np.ndarray:
+    return np.polynomial.chebyshev.chebinterpolate(lambda x: np.log(stdtrit(2 / (x + 1), probability)), 40)
+
+
+def t_quantile(probability: float, df: Array) -> Array:
+    """The quantile above the median, for `df` from 1 to infinity: SciPy's, interpolated in 1/df."""
+    series = _series(probability)
+    angle = jnp.arccos(jnp.clip(2 / df - 1, -1, 1))
+    return jnp.exp(jnp.cos(jnp.tensordot(angle, jnp.arange(len(series), dtype=angle.dtype), 0)) @ series)

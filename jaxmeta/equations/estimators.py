@@ -1,0 +1,131 @@
+"""`Estimator`, and the built-in estimators of the arms' means in a target population."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmeta.engine.sample import Outer
+from jaxmeta.errors import InputError
+
+
+class Row(NamedTuple):
+    """What an `Estimator` sees of one patient.
+
+    `arm` is one-hot with the control first, and all zero for an arm that is not compared. `features` is
+    φ(L) less the target's mean, in original units. `allocation` is each arm's share, taken as known.
+    `basis` is a 1 followed by φ(L) made orthonormal in the source, with zeros for terms that drop out,
+    and `target_basis` is its mean in the target: regress on these, and units cannot matter.
+    """
+
+    weight: Array
+    arm: Array
+    outcome: Array
+    features: Array
+    allocation: Array
+    basis: Array
+    target_basis: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """Estimating equations for the arms' means in a target: mean[psi(params, row)] = 0 over the source.
+
+    `psi` is a pure JAX function whose result is shaped as the parameters are. `init(arms, features)` gives
+    starting values from the numbers of arms and of features. `means` is a key of the parameters, or a
+    function of them, that gives the arms' means; without it the parameters are the means.
+
+    `linear=True` promises that `psi` is linear in the parameters, so that one step solves it.
+    `target(params, row)` adds its mean over the target's rows to the equations. `weighted=False` fits no
+    weights and needs no overlap.
+    """
+
+    psi: Callable[[Any, Row], Any]
+    init: Callable[[int, int], Any]
+    means: Callable[[Any], Any] | str | None = None
+    linear: bool = False
+    target: Callable[[Any, Row], Any] | None = None
+    weighted: bool = True
+
+    def __post_init__(self) -> None:
+        if not callable(self.psi) or not callable(self.init):
+            raise InputError("An Estimator takes two functions: psi(params, row) and init(arms, features).")
+
+    def arm_means(self, params: Any) -> Any:
+        if self.means is None:
+            return params
+        return self.means(params) if callable(self.means) else params[self.means]
+
+
+def _zero_means(arms: int, features: int) -> Array:
+    return jnp.zeros(arms)
+
+
+def _zero_regression(arms: int, features: int) -> dict[str, Array]:
+    return {"coefficients": jnp.zeros((arms, features + 1)), "means": jnp.zeros(arms)}
+
+
+def _hajek(means: Array, row: Row) -> Array:
+    """The weighted mean of each arm (Hájek, 1971)."""
+    return row.weight * row.arm * (row.outcome - means)
+
+
+def _ht(means: Array, row: Row) -> Array:
+    """w Y averaged within each arm, which estimates the arms' shares (Horvitz and Thompson, 1952)."""
+    return row.arm * (row.weight * row.outcome - means)
+
+
+def _ht_known_shares(means: Array, row: Row) -> Array:
+    return row.arm * row.weight * row.outcome - row.allocation * means
+
+
+def _augmented(params: dict[str, Array], row: Row) -> dict[str, Any]:
+    """Least squares in each arm, corrected by the weighted mean residual (Robins, Rotnitzky and Zhao, 1994)."""
+    residual = row.outcome - params["coefficients"] @ row.basis
+    in_target = params["coefficients"] @ row.target_basis
+    return {
+        "coefficients": Outer(row.arm * residual, row.basis),
+        "means": row.weight * row.arm * (in_target + residual - params["means"]),
+    }
+
+
+def _gcomp(inverse_link: Callable[[Array], Array], linear: bool = False) -> Estimator:
+    """A GLM in each arm, with its predictions averaged over the target's rows (Robins, 1986)."""
+
+    def predict(params: dict[str, Array], row: Row) -> Array:
+        return inverse_link(params["coefficients"] @ row.basis)
+
+    def score(params: dict[str, Array], row: Row) -> dict[str, Any]:
+        residual = row.arm * (row.outcome - predict(params, row))
+        return {"coefficients": Outer(residual, row.basis), "means": jnp.zeros_like(params["means"])}
+
+    def average(params: dict[str, Array], row: Row) -> dict[str, Array]:
+        gap = (row.allocation > 0) * (predict(params, row) - params["means"])
+        return {"coefficients": jnp.zeros_like(params["coefficients"]), "means": gap}
+
+    return Estimator(score, _zero_regression, "means", linear, target=average, weighted=False)
+
+
+_WEIGHTED = {
+    "hajek": Estimator(_hajek, _zero_means, linear=True),
+    "ht": Estimator(_ht, _zero_means, linear=True),
+    "augmented": Estimator(_augmented, _zero_regression, "means", linear=True),
+}
+_HT_KNOWN_SHARES = Estimator(_ht_known_shares, _zero_means, linear=True)
+_GCOMP = {
+    "binary": _gcomp(jax.nn.sigmoid),
+    "continuous": _gcomp(lambda predictor: predictor, linear=True),
+    "count": _gcomp(jnp.exp),
+}
+
+
+def find_estimator(estimator: str | Estimator, outcome_type: str, known_shares: bool) -> Estimator:
+    """A user's `Estimator` as it is, or the built-in one of that name."""
+    if isinstance(estimator, Estimator):
+        return estimator
+    if estimator == "gcomp":
+        return _GCOMP[outcome_type]
+    return _HT_KNOWN_SHARES if estimator == "ht" and known_shares else _WEIGHTED[estimator]

@@ -1,0 +1,55 @@
+"""The bootstrap: resample rows within trials, redraw published means, and refit every cell."""
+
+from math import gcd
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmeta.engine.linalg import symmetric_root
+from jaxmeta.transport.grid import fit_grid, observed_means
+from jaxmeta.transport.plan import Plan, Rows, Studies
+
+MOST_FAILED = 0.1
+_MOST_VALUES_IN_A_BATCH = 2**18
+
+
+def _resampled(studies: Studies, key: Array) -> Rows:
+    blocks, width = studies.rows.arm.shape
+    first, size, n = (part[studies.with_rows] for part in (studies.first, studies.size, studies.n))
+    gap = jnp.arange(blocks)[:, None] - first[None]
+    owner = jnp.argmin(jnp.where(gap >= 0, gap, blocks), axis=1)
+    drawn = jax.random.randint(key, (blocks, width), 0, size[owner][:, None], jnp.int32)
+    # The rows that stand for a census have no sampling error.
+    in_place = (jnp.arange(blocks) - first[owner])[:, None] * width + jnp.arange(width)[None]
+    drawn = jnp.where(jnp.isinf(n[owner])[:, None], in_place, drawn)
+    block, place = first[owner][:, None] + drawn // width, drawn % width
+    columns, arm, outcome = studies.rows
+    return Rows(jnp.moveaxis(columns[block, :, place], -1, 1), arm[block, place], outcome[block, place])
+
+
+def bootstrap(
+    plan: Plan, studies: Studies, observed: Array, aims: Array, spread: Array, key: Array
+) -> tuple[Array, Array]:
+    """The covariance of the flattened cells over the resamples that succeed, and the share that fail."""
+    design, published = plan.design, studies.summary_targets
+    roots = jax.vmap(symmetric_root)(spread) if spread.size else spread
+    roots /= jnp.sqrt(studies.n[published])[:, None, None]
+
+    def refit(key: Array) -> tuple[Array, Array]:
+        rows_key, means_key = jax.random.split(key)
+        again = studies._replace(rows=_resampled(studies, rows_key))
+        seen = observed_means(plan, again)
+        error = (roots @ jax.random.normal(means_key, (*roots.shape[:2], 1)))[..., 0]
+        aimed = (seen + (aims - observed)).at[published, : design.moments].add(error)
+        aimed = jnp.where(design.indicator[None], jnp.clip(aimed, 0, 1), aimed)
+        summary = fit_grid(plan, again, seen, aimed).summary
+        return summary.estimate.ravel(), summary.status.ravel() == 0
+
+    values = studies.rows.columns.size * (1 if plan.blocked else len(studies.targets))
+    batch = gcd(plan.resamples, 20) if values * 20 <= _MOST_VALUES_IN_A_BATCH else 1
+    draws, ok = lax.map(refit, jax.random.split(key, plan.resamples), batch_size=batch)
+    count = ok.sum(0, keepdims=True)
+    mean = jnp.where(ok, draws, 0).sum(0, keepdims=True) / count
+    deviations = jnp.where(ok, (draws - mean) / jnp.sqrt(count - 1.0), 0)
+    return deviations.T @ deviations, 1 - count[0] / plan.resamples

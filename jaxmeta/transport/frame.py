@@ -1,0 +1,149 @@
+"""The coordinates of one cell: who can carry weight, which terms remain, and on what scale."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmeta.engine.checks import all_finite, first_failure, require
+from jaxmeta.engine.linalg import Whitening, whiten
+from jaxmeta.engine.precision import by_precision
+from jaxmeta.engine.sample import Sample
+from jaxmeta.engine.status import Status
+from jaxmeta.equations.weights import Point
+from jaxmeta.transport.plan import Plan, Rows, Studies
+from jaxmeta.transport.terms import Design
+
+
+class Frame(NamedTuple):
+    """`aim` is the target's mean of each column. `center` and `cov` describe the source's eligible rows,
+    which are the `share` of all. `raw` takes [1, φ] to original units, and `ratio` is n_j / n_k.
+    """
+
+    aim: Array
+    threshold: Array
+    used: Array
+    share: Array
+    center: Array
+    cov: Array
+    moments: Whitening
+    model: Whitening
+    raw: Array
+    allocation: Array
+    ratio: Array
+    own: Array
+
+
+def expansion(design: Design, shift: Array) -> Array:
+    """The matrix M for which φ(L + shift) = M [1, φ(L)]. `shift` is given at the linear terms."""
+    rows, columns, coefficients, powers = design.binomials
+    values = coefficients * jnp.where(powers > 0, shift[None] ** powers, 1).prod(1)
+    return jnp.zeros((design.moments, design.moments + 1)).at[rows, columns].set(values)
+
+
+def take(vector: Array, places: Sequence[int]) -> Array:
+    if tuple(places) == tuple(range(len(places))):
+        return vector[: len(places)]
+    return vector[np.array(places)]
+
+
+def with_one(vector: Array) -> Array:
+    return jnp.concatenate([jnp.ones(1, vector.dtype), vector])
+
+
+def terms_of(design: Design, threshold: Array, row: Rows) -> Array:
+    """A row's columns, with medians cut at a target's."""
+    if not design.median.any():
+        return row.columns
+    return jnp.where(design.median, row.columns > threshold, row.columns)
+
+
+def _eligible(plan: Plan, aim: Array, used: Array, terms: Array) -> Array:
+    """A target proportion of exactly 0 or 1 gives the other patients no weight."""
+    eligible = jnp.ones((), terms.dtype)
+    for i in np.flatnonzero(plan.design.indicator & plan.estimator.weighted):
+        eligible = jnp.where(used[i] & ((aim[i] == 0) | (aim[i] == 1)) & (terms[i] != aim[i]), 0, eligible)
+    return eligible
+
+
+def whitening(center: Array, cov: Array, used: Array, places: Sequence[int]) -> Whitening:
+    return whiten(take(center, places), take(take(cov, places).T, places), take(used, places))
+
+
+def coordinates(frame: Frame, basis: Whitening, places: Sequence[int], terms: Array) -> Array:
+    return with_one(basis.matrix @ take(terms - frame.center, places))
+
+
+def orthonormal(plan: Plan, frame: Frame, terms: Array) -> Array:
+    """[1, φ], made orthonormal in the source."""
+    return coordinates(frame, frame.moments, range(plan.design.moments), terms)
+
+
+def matched(plan: Plan, frame: Frame, terms: Array) -> Array:
+    """[1, φ] in the coordinates where the metric is the plain norm."""
+    if plan.metric == "identity" and not plan.design.square:
+        return with_one(frame.raw @ with_one(terms[: plan.design.moments]))
+    return orthonormal(plan, frame, terms)
+
+
+def point_of(plan: Plan, frame: Frame, row: Rows) -> Point:
+    terms = terms_of(plan.design, frame.threshold, row)
+    eligible = _eligible(plan, frame.aim, frame.used, terms)
+    basis = orthonormal(plan, frame, terms)
+    model = basis if plan.design.square else coordinates(frame, frame.model, plan.design.model, terms)
+    return Point(
+        eligible=eligible,
+        model=model if plan.design.square else eligible * model,
+        matched=basis if plan.design.square else matched(plan, frame, terms),
+        basis=eligible * basis,
+        terms=terms,
+        arm=(row.arm == jnp.arange(plan.arms)).astype(terms.dtype),
+        outcome=row.outcome,
+    )
+
+
+def agrees(frame: Frame, basis: Whitening, places: Sequence[int]) -> Array:
+    """Whether the target keeps to every constant and every exact relation in the source's terms."""
+    gaps = basis.null @ take(frame.aim - frame.center, places)
+    return (jnp.abs(gaps) < by_precision(gaps, 1e-7, 1e-3)).all()
+
+
+def make_frame(
+    plan: Plan, studies: Studies, source: Sample, aim: Array, j: Array, k: Array
+) -> tuple[Frame, Array]:
+    """The frame of the cell for target j and source k, and a status."""
+    design, used, threshold = plan.design, studies.known[j] & studies.known[k], studies.threshold[j]
+    aim, phi = jnp.where(used, aim, 0), range(design.moments)
+
+    def weighted_terms(row: Rows) -> tuple[Array, Array]:
+        terms = terms_of(design, threshold, row)
+        return _eligible(plan, aim, used, terms), terms
+
+    share, center, cov = source.moments(weighted_terms)
+    moments = whitening(center, cov, used, phi)
+    frame = Frame(
+        aim=aim,
+        threshold=threshold,
+        used=used,
+        share=share,
+        center=center,
+        cov=cov,
+        moments=moments,
+        model=moments if design.square else whitening(center, cov, used, design.model),
+        raw=jnp.where(take(used, phi)[:, None], expansion(design, studies.origin), 0),
+        allocation=studies.allocation[k],
+        ratio=studies.size[j] / studies.size[k],
+        own=j == k,
+    )
+    status = first_failure(
+        studies.status[j],
+        studies.status[k],
+        require((studies.size[k] > 1) & (studies.n[j] > 0), Status.TOO_FEW_PATIENTS),
+        require(all_finite(aim), Status.NOT_FINITE),
+        require(share > 0, Status.NO_OVERLAP),
+        require(all_finite(cov), Status.NOT_FINITE),
+        require(agrees(frame, moments, phi), Status.NO_OVERLAP),
+    )
+    return frame, status

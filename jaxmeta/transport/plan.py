@@ -1,0 +1,119 @@
+"""What the kernel takes: a static `Plan`, and `Studies` in arrays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmeta.engine.sample import Sample
+from jaxmeta.equations.estimators import Estimator, find_estimator
+from jaxmeta.equations.measures import Measure
+from jaxmeta.transport.options import Options
+from jaxmeta.transport.terms import Design
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything that a compilation depends on, apart from shapes.
+
+    With `blocked`, a study's rows fill a run of blocks, at most `most_blocks`; otherwise they are one
+    block. `sequential` takes the sources in turn, to bound memory. `ragged` says that cells differ in
+    their terms. `pseudo_rows` is the most pseudo-patients of one study.
+    """
+
+    design: Design
+    estimator: Estimator
+    measure: Measure
+    outcome_type: str
+    arms: int
+    network: bool
+    weighting: str
+    metric: str
+    truncate: float | None
+    target_covariance: str
+    variance: str
+    resamples: int
+    imputations: int | None
+    ragged: bool
+    blocked: bool
+    sequential: bool
+    most_blocks: int
+    pseudo_rows: int
+
+    @classmethod
+    def of(cls, options: Options, outcome_type: str, most_blocks: int, pseudo_rows: int, **rest: Any) -> "Plan":
+        """Sizes are kept only where an option needs them, so that they cause no compilation otherwise."""
+        return cls(
+            estimator=find_estimator(options.estimator, outcome_type, options.allocation is not None),
+            measure=options.measure_for(outcome_type),
+            outcome_type=outcome_type,
+            weighting=options.weighting,
+            metric=options.metric,
+            truncate=options.truncate,
+            target_covariance=options.target_covariance,
+            variance=options.variance,
+            resamples=int(options.resamples),
+            imputations=options.imputations and int(options.imputations),
+            ragged=options.unreported == "omit",
+            most_blocks=most_blocks if options.truncate else 1,
+            pseudo_rows=pseudo_rows if options.variance == "pseudo_ipd" else 0,
+            **rest,
+        )
+
+    @property
+    def components(self) -> np.ndarray:
+        """What a cell reports, from its arms' means on the link scale: their difference, or in a network each."""
+        return np.eye(self.arms) if self.network else np.array([[-1.0, 1.0]])
+
+    def across(self, function: Callable[..., Any], *arrays: Any, outer: bool = False) -> Any:
+        """Map over studies or cells."""
+        if self.blocked or (outer and self.sequential):
+            return lax.map(lambda parts: function(*parts), arrays)
+        return jax.vmap(function)(*arrays)
+
+
+class Rows(NamedTuple):
+    """Blocks of patients: the design's columns, the arm's place in its trial or -1, and the outcome."""
+
+    columns: Array
+    arm: Array
+    outcome: Array
+
+
+class Studies(NamedTuple):
+    """The data. From `first` to `allocation`, arrays have a row for each study.
+
+    `size` counts a study's rows, and `n` its population. `mean` and `sd` are the reported ones, with NaN
+    for an SD that is not. `threshold` holds medians, and `known` marks the columns that a study has.
+    `allocation` is zero for an arm that a study lacks. The next four list studies by number. `origin`
+    is what was subtracted from each centred covariate, at the column of its linear term.
+    """
+
+    rows: Rows
+    first: Array
+    size: Array
+    n: Array
+    status: Array
+    mean: Array
+    sd: Array
+    threshold: Array
+    known: Array
+    allocation: Array
+    sources: Array
+    row_targets: Array
+    summary_targets: Array
+    with_rows: Array
+    origin: Array
+
+    @property
+    def targets(self) -> Array:
+        return jnp.concatenate([self.row_targets, self.summary_targets])
+
+    def sample(self, plan: Plan, study: Array) -> Sample:
+        if plan.blocked:
+            return Sample(self.rows, self.size[study], self.first[study], plan.most_blocks)
+        return Sample(jax.tree.map(lambda blocks: blocks[self.first[study]], self.rows), self.size[study])

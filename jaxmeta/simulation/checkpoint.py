@@ -38,6 +38,9 @@ class Checkpoint:
         self._names = {job: spell(label) for job, label in zip(jobs, labels, strict=True)}
         self._lock = threading.Lock()
         with self._explained():
+            # SQLite would take a file of one byte for an empty database, and write over it.
+            if self._path.exists() and (not self._path.is_file() or self._path.stat().st_size == 1):
+                raise InputError(f"{self._path} is not a jaxmeta checkpoint. Name another file.")
             self._path.parent.mkdir(parents=True, exist_ok=True)
             self._file = sqlite3.connect(
                 self._path, timeout=60, isolation_level=None, check_same_thread=False

@@ -1,0 +1,68 @@
+"""From labelled contrasts and options to a call of the kernel."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmeta.engine.precision import precise
+from jaxmeta.equations.measures import Measure
+from jaxmeta.pooling.checks import check_structure
+from jaxmeta.pooling.design import Label, build_design, has_split, population_names
+from jaxmeta.pooling.kernel import Plan, fit_cells
+from jaxmeta.pooling.models import SCALES
+from jaxmeta.pooling.options import Options
+from jaxmeta.pooling.pooled_arrays import PooledArrays
+
+
+class Contrasts(NamedTuple):
+    """What pooling reads of `Effects` or `EffectArrays`. `usable` are the labels not known to have failed."""
+
+    labels: Sequence[Label]
+    usable: Sequence[Label]
+    estimate: Any
+    cov: Any
+    ok: Any
+    treatments: tuple[str, ...]
+    external: tuple[str, ...]
+    measure: Measure
+    outcome_sd: Any
+
+    @property
+    def fitted(self) -> list[Label]:
+        return [label for label in self.usable if label[0] not in self.external]
+
+    def model(self, options: Options) -> str:
+        return options.model if has_split(self.fitted) else "classical"
+
+    def priors(self, options: Options) -> Any:
+        if options.method == "reml":
+            return None
+        from jaxmeta.pooling.priors import choose_priors
+
+        return choose_priors(options, SCALES[self.model(options)], self.measure, self.outcome_sd)
+
+
+def _key(seed: Any) -> jax.Array:
+    if np.shape(seed) == (2,):
+        return jax.random.wrap_key_data(seed)
+    return seed if str(getattr(seed, "dtype", "")).startswith("key") else jax.random.key(seed)
+
+
+@precise
+def run(contrasts: Contrasts, options: Options) -> PooledArrays:
+    """Fit the model that the contrasts allow."""
+    model = contrasts.model(options)
+    check_structure(model, contrasts.fitted, contrasts.treatments)
+    design = build_design(contrasts.labels, contrasts.treatments, contrasts.external)
+    sampled = options.method == "nuts"
+    lengths = map(int, (options.chains, options.warmup, options.draws) if sampled else (0, 0, 0))
+    # Only REML needs the level inside the kernel.
+    plan = Plan(model, options.method, options.residual, 0.0 if sampled else options.level, *lengths)
+    data = (contrasts.estimate, contrasts.cov, contrasts.ok)
+    result = fit_cells(
+        plan, design, *data, contrasts.priors(options), _key(options.seed) if sampled else None
+    )
+    names = () if model == "classical" else population_names(contrasts.labels, contrasts.external)
+    return PooledArrays(*result, model, options.level, names, contrasts.treatments)

@@ -63,14 +63,13 @@ def pooling(grid: Grid, rivals: Rivals, run: Run) -> None:
     """The paper's second study: the random-effect model, fitted to cells of known covariance."""
     from jaxmeta.pooling.options import Options
 
-    _require_between(grid, "trials", 10, 100)
     _check_options(rivals, run, POOL, Options)
     check_run(run)
 
     from jaxmeta.simulation import second_study as study
 
     title = "Pooling study (synthetic data)"
-    run_study(title, study.generate, study.analysis, grid, rivals, run, "estimates", truth=study.truth)
+    run_study(title, study.generate, study.analysis, grid, rivals, run, "estimates", truth=study.TRUTH)
 
 
 @study_command(

@@ -64,6 +64,7 @@ STANDARDIZE = {
     "variance": Flag("sandwich, pseudo_ipd, jackknife or bootstrap."),
     "imputations": Flag("Sets of pseudo-patients for each aggregate trial, or none.", whole, optional=True),
     "unreported": Flag("error or omit."),
+    "resamples": Flag("Resamples of the bootstrap.", whole),
 }
 POOL = {
     "model": Flag("crossed or submodel."),
@@ -71,6 +72,9 @@ POOL = {
     "residual": Flag("exchangeable or full."),
     "priors": Flag("weak, uniform_sd or uniform_variance."),
     "prior_scale": Flag("The scale of the weak priors.", number, optional=True),
+    "chains": Flag("Chains of NUTS.", whole),
+    "draws": Flag("Draws in each chain.", whole),
+    "warmup": Flag("Warm-up steps in each chain.", whole),
 }
 
 

@@ -44,13 +44,24 @@ def estimates(result: Any, level: float, prefix: str = "") -> Iterator[Named]:
             arms = f";{treatment},{baseline}" if result.network else ""
             name = _join(prefix, f"theta({target},{source}{arms})")
             yield Named(name, result.cell(target, source, treatment))
+    elif hasattr(result, "population_status"):  # `PooledArrays`, which is slow to import
+        yield from estimates(_pooled(result), level, prefix)
     elif prefix and isinstance(result, jax.Array | np.ndarray | np.generic | int | float):
         yield Named(prefix, Estimate(result, None, None, None))
     else:
         raise InputError(
             f"The analysis gave a {type(result).__name__}. It must give a dict of jm.Estimate, a Fit, or "
-            'the result of standardize. For a pooled result, give {"theta": pooled.parameter("theta")}.'
+            "the result of standardize or pool."
         )
+
+
+def _pooled(pooled: Any) -> dict[str, Estimate]:
+    if len(pooled.treatments) > 2:
+        raise InputError('For a network, give the contrasts by name: {"d": pooled.contrast(1, 0)}.')
+    if pooled.model == "classical":
+        return {name: pooled.parameter(name) for name in ("theta", "tau2")}
+    found = {name: pooled.parameter(name) for name in ("theta", "omega2", "xi2", "tau2")}
+    return found | {"population": pooled.populations()}
 
 
 def to_rows(analysis: str, name: str, given: Estimate) -> tuple[Parameter, jax.Array]:

@@ -20,6 +20,7 @@ class Simulation(Printable):
     _average: tuple[str, ...]
     seed: int
     precision: str
+    level: float
     resumed: int = 0
     notes: tuple[str, ...] = ()
 

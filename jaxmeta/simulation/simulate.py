@@ -49,8 +49,8 @@ def simulate(
 
     `generate(key, **scenario)` gives one data set, which depends only on the seed, the values that
     `generate` takes and the replication's index. `analysis(data)` or `analysis(data, key)` gives a dict of
-    `Estimate`, a `Fit` (with normal intervals at `level`) or the result of `standardize`. It gets the
-    scenario's values that it names. A dict of analyses runs them all on the same data.
+    `Estimate`, a `Fit` (with normal intervals at `level`) or the result of `standardize` or `pool`. It
+    gets the scenario's values that it names. A dict of analyses runs them all on the same data.
 
     `scenarios` is a dict of lists, for every combination, or a list of dicts. Each value costs a
     compilation unless its name is in `traced`. `truth` is a dict by parameter, or a function of the
@@ -107,7 +107,7 @@ def simulate(
     )
     summary = summary_table(outcomes, average)
     notes = tuple(warn(note) for note in _notes(jobs, summary))
-    return Simulation(outcomes, summary, tuple(average), seed, precision, resumed, notes)
+    return Simulation(outcomes, summary, tuple(average), seed, precision, level, resumed, notes)
 
 
 def _whole(name: str, value: Any, least: int, most: int | None = None) -> int:

@@ -28,6 +28,15 @@ _HOMES = {
     "Pooled": "pooling.pooled",
     "pool": "pooling.pool",
     "simulate": "simulation.simulate",
+    "save": "report.saving",
+    "load": "report.record",
+    "plot_effects": "report.effect_plots",
+    "plot_populations": "report.effect_plots",
+    "plot_heterogeneity": "report.effect_plots",
+    "plot_balance": "report.weight_plots",
+    "plot_weights": "report.weight_plots",
+    "plot_ess": "report.weight_plots",
+    "plot_network": "report.network_plot",
 }
 
 __all__ = list(_HOMES)

@@ -4,6 +4,7 @@ Commands import what they need when they run, so that `--help` and input errors 
 """
 
 import io
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,11 +13,17 @@ from typing import Annotated, Any
 import typer
 
 from jaxmeta import __version__
-from jaxmeta.cli import simulate
+from jaxmeta.cli import analyze, simulate, tables
 from jaxmeta.cli.cache import use_cache
+from jaxmeta.cli.messages import in_flags, say
 from jaxmeta.errors import InputError, JaxmetaWarning
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app.command("demo")(analyze.demo)
+app.command("analyze")(analyze.analyze)
+app.command("pool")(analyze.pool_again)
+app.command("summarize")(tables.summarize)
+app.command("convert")(tables.convert)
 app.add_typer(simulate.app, name="simulate")
 
 
@@ -37,11 +44,12 @@ def _program(
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+    say(f"Warning: {in_flags(message)}")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, and exit: with 0 if it worked, and with 2 and a plain message on bad input."""
+    arguments = sys.argv[1:] if arguments is None else list(arguments)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a study's name may not be in the locale
@@ -50,7 +58,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         warnings.simplefilter("always", JaxmetaWarning)
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         try:
-            app(arguments, prog_name="jaxmeta")
+            app(arguments, prog_name="jaxmeta", obj=shlex.join(["jaxmeta", *arguments]))
         except InputError as error:
-            print(f"Error: {error}", file=sys.stderr)
+            say(f"Error: {in_flags(error)}")
             sys.exit(2)

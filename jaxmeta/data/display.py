@@ -11,6 +11,11 @@ def _number(value: float) -> str:
     return f"{value:.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
+def table_text(table: pd.DataFrame) -> str:
+    """A table for a terminal."""
+    return table.to_string(index=False, float_format=_number, na_rep="", max_rows=_MOST_ROWS)
+
+
 class Printable:
     """A result that prints as its `_sections`: lines of text and tables."""
 
@@ -18,12 +23,7 @@ class Printable:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return "\n\n".join(
-            part
-            if isinstance(part, str)
-            else part.to_string(index=False, float_format=_number, na_rep="", max_rows=_MOST_ROWS)
-            for part in self._sections()
-        )
+        return "\n\n".join(part if isinstance(part, str) else table_text(part) for part in self._sections())
 
     def _repr_html_(self) -> str:
         parts = (

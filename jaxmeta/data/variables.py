@@ -114,7 +114,7 @@ def _note_missing_codes(column: Column, findings: Findings) -> None:
     apart = coded & ((values > 2 * high - low) | (values < 2 * low - high) | ((values < 0) & (low >= 0)))
     if apart.any():
         findings.note(
-            f"{table.place(int(apart.argmax()), column.position)}: {listed(np.unique(values[apart]))} was read "
-            f"as a number in {apart.sum():,} row(s), though it is far from the other values. If it is a code "
-            "for missing, empty those cells."
+            f"{table.place(int(apart.argmax()), column.position)}: {listed(np.unique(values[apart]))} was "
+            f"read as a number in {apart.sum():,} row(s), though it is far from the other values. If it is a "
+            "code for missing, empty those cells."
         )

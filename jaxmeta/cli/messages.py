@@ -1,0 +1,39 @@
+"""What a command says on stderr, with the library's advice put in terms of flags."""
+
+import re
+import shlex
+import sys
+
+_OPTIONS = (
+    "study|treatment|treated|control|outcome|outcome_type|missing|ddof|network|categories|encoding|decimal|"
+    "sheet|measure|estimator|weight_model|moments|weighting|metric|truncate|allocation|target_covariance|"
+    "variance|imputations|unreported|model|method|residual|priors|prior_scale|names|formats"
+)
+_TEXT = r"""'[^'\n]*'|"[^"\n]*\""""
+_VALUE = rf"{_TEXT}|\[(?:{_TEXT})\]|\{{(?:{_TEXT}): (?:{_TEXT})\}}|True|\d+(?:\.\d+)?"
+_ARGUMENT = re.compile(rf"(?<=[ (])({_OPTIONS})=(?:({_VALUE})|(?=[ .,;)]|$))")
+_PHRASES = {
+    "read_trials(..., network=True)": "--network",
+    "as in {'name': table}": "as in --ipd NAME=FILE",
+    "anchored_only=False": "--no-anchored-only",
+}
+
+
+def say(message: str) -> None:
+    """Progress, a warning or an error."""
+    print(message, file=sys.stderr, flush=True)
+
+
+def in_flags(message: object) -> str:
+    """A message with `--missing drop` in place of `missing='drop'`."""
+    text = f" {message}"
+    for phrase, flag in _PHRASES.items():
+        text = text.replace(phrase, flag)
+    return _ARGUMENT.sub(_as_flag, text)[1:]
+
+
+def _as_flag(match: re.Match[str]) -> str:
+    flag, value = "--" + match[1].replace("_", "-"), match[2]
+    if value in (None, "True"):
+        return flag
+    return f"{flag} {shlex.quote('='.join(text[1:-1] for text in re.findall(_TEXT, value)) or value)}"

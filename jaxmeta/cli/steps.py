@@ -1,0 +1,125 @@
+"""The steps of an analysis on the command line. A step that fails loses nothing from those before it."""
+
+import textwrap
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import jaxmeta as jm
+from jaxmeta.cli.messages import in_flags, say
+from jaxmeta.data.display import table_text
+from jaxmeta.data.trials import Trials
+from jaxmeta.errors import InputError
+from jaxmeta.pooling.pooled import Pooled
+from jaxmeta.report import wording
+from jaxmeta.report.results import Result
+from jaxmeta.report.saving import Run, with_weight_quantiles, write_result
+from jaxmeta.transport.effects import Effects
+
+_MOST_CELLS = 30
+
+
+class Analysis:
+    """One run: `standardize` or give it `effects`, then `finish`. Without a folder it only prints."""
+
+    effects: Effects
+
+    def __init__(
+        self,
+        folder: Path | None,
+        commands: Sequence[str],
+        reading: Mapping[str, Any] | None,
+        best: str = "highest",
+    ) -> None:
+        self.folder, self.run = folder, Run(commands, reading, best)
+        self.problems: list[str] = []
+
+    def standardize(self, trials: Trials, settings: Mapping[str, Any]) -> None:
+        """Estimate the effects, and save them at once in case the pooling is interrupted."""
+        say(f"Standardizing {len(trials.studies):,} studies...")
+        self.trials, self.settings = trials, settings
+        self.effects = jm.standardize(trials, **settings)
+        if self.folder is not None:
+            self.effects = with_weight_quantiles(self.effects)
+            write_result(self.effects, self.folder, self.run, page=False)
+
+    def finish(
+        self,
+        pooling: Mapping[str, Any] | None,
+        without_trials: bool = False,
+        without_covariates: bool = False,
+        comparisons: Sequence[Sequence[str]] = (),
+        anchored_only: bool = True,
+    ) -> None:
+        """Pool, add what was asked for, print and save. Then raise if any of it could not be done."""
+        result: Result = self.effects
+        tables, indirect = self.run.tables, {}
+        for treatment, baseline, population in comparisons:
+            with self._step(f"Comparing {treatment} with {baseline} in {population}"):
+                found = self.effects.indirect(treatment, baseline, population, anchored_only=anchored_only)
+                indirect[population, treatment, baseline] = found
+                labels = ["population", "treatment", "baseline"]
+                tables["indirect"] = pd.concat(indirect, names=labels).reset_index(level=labels)
+        if pooling is not None:
+            with self._step("Pooling"):
+                result = jm.pool(self.effects, **pooling)
+        if isinstance(result, Pooled) and result.status != "ok":
+            self.problems.append(f"Pooling gave no estimate: its status is {result.status}.")
+        elif isinstance(result, Pooled):
+            if without_trials:
+                with self._step("Leaving out each trial"):
+                    tables["leave_one_trial_out"] = result.leave_one_trial_out()
+            if without_covariates:
+                with self._step("Leaving out each covariate"):
+                    options = {**self.settings, **(pooling or {})}
+                    tables["leave_one_covariate_out"] = jm.leave_one_covariate_out(self.trials, **options)
+
+        self._print(result)
+        if self.folder is not None:
+            say("Writing the report...")
+            say(f"Wrote {', '.join(write_result(result, self.folder, self.run))} to {self.folder}")
+        if self.problems:
+            kept = [] if self.folder is None else [f"The standardized effects are saved in {self.folder}."]
+            raise InputError("\n".join(self.problems + kept))
+
+    @contextmanager
+    def _step(self, doing: str) -> Iterator[None]:
+        """Keep a step's warnings for the report, and hold back its refusal until the rest is saved."""
+        say(f"{doing}...")
+        with warnings.catch_warnings(record=True) as caught:
+            try:
+                yield
+            except InputError as error:
+                self.problems.append(f"{doing} could not be done. {error}")
+                self.run.warnings.append(self.problems[-1])
+        for warning in caught:
+            message = str(warning.message)
+            if message not in (*self.effects.notes, *self.run.warnings):
+                say(f"Warning: {in_flags(message)}")
+                self.run.warnings.append(message)
+
+    def _print(self, result: Result) -> None:
+        """The answer, then the tables. Warnings have gone to stderr, so they are only counted."""
+        few = len(self.effects.to_frame()) <= _MOST_CELLS
+        sections = self.effects._sections() if few or not isinstance(result, Pooled) else []
+        sections += result._sections() if isinstance(result, Pooled) else []
+        for name, table in self.run.tables.items():
+            effects_only = (
+                table[table["parameter"].str.startswith("theta")] if "parameter" in table else table
+            )
+            sections += [
+                name.replace("_", " ").capitalize(),
+                effects_only.drop(columns="note", errors="ignore"),
+            ]
+        if self.effects.measure.ratio:
+            sections.insert(0, "The tables below, and the CSV files, give the logarithms of the ratios.")
+        parts = [
+            textwrap.fill(part, 100) if isinstance(part, str) else table_text(part)
+            for part in (" ".join(wording.answer(result)), *sections)
+            if not (isinstance(part, str) and part.startswith("Warning: "))
+        ]
+        print("\n\n".join(parts), flush=True)

@@ -1,0 +1,55 @@
+"""The diagram of which treatments were compared in the trials."""
+
+from collections import Counter
+from itertools import combinations
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from jaxmeta.report import canvas
+from jaxmeta.report.canvas import BLUE, GREY, INK, LITERAL, short_names, text_width
+from jaxmeta.report.results import Result, effects_of, moved_cells
+
+
+def plot_network(result: Result) -> Figure:
+    """The treatments, joined where trials compare them. A line's number and width count those trials."""
+    effects = effects_of(result)
+    cells = effects.to_frame()
+    if not effects.network:
+        cells = cells.assign(baseline=effects.treatments[0], treatment=effects.treatments[1])
+    studies = effects.studies()
+    with_rows = {*moved_cells(effects)["source"], *studies["study"][studies["data"] == "rows"]}
+    trials: Counter[tuple[str, str]] = Counter()
+    solid = set()
+    for source, rows in cells.groupby("source"):
+        pairs = list(combinations(sorted({*rows["treatment"], *rows["baseline"]}), 2))
+        trials.update(pairs)
+        solid.update(pairs if source in with_rows else ())
+
+    names = short_names(effects.treatments)
+    angles = 2 * np.pi * np.arange(len(names)) / len(names) + (np.pi if len(names) == 2 else np.pi / 2)
+    places = {name: np.array([np.cos(at), np.sin(at)]) for name, at in zip(names, angles, strict=True)}
+    side, margin = max(3.6, 0.2 * len(names)), max(1.0, 1.15 * text_width(names.values()) + 0.1)
+    figure = canvas.new_figure(side + 2 * margin, side + 0.8)
+    axes = canvas.add_axes(figure, margin, 0.25, side, side)
+    axes.set(xlim=(-1.1, 1.1), ylim=(-1.1, 1.1))
+    axes.set_axis_off()
+    for pair, count in trials.items():
+        start, end = places[pair[0]], places[pair[1]]
+        width = 1 + 3.5 * (count - 1) / max(max(trials.values()) - 1, 3)
+        colour, dashes = (BLUE, "-") if pair in solid else (GREY, (0, (2.5, 1.5)))
+        axes.plot(*np.column_stack([start, end]), color=colour, linewidth=width, linestyle=dashes)
+        box = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "edgecolor": colour, "linewidth": 0.6}
+        # Off the middle, where the diameters cross.
+        axes.text(*(0.58 * start + 0.42 * end), str(count), ha="center", va="center", bbox=box, **LITERAL)
+    for name, (x, y) in places.items():
+        axes.plot(x, y, "o", color=INK, markersize=11)
+        side_of = "center" if abs(x) < 0.05 else "left" if x > 0 else "right"
+        axes.text(1.12 * x, 1.14 * y, names[name], ha=side_of, va="center", weight="bold", **LITERAL)
+    handles = [
+        Line2D([], [], color=BLUE, label="Some trial has patient rows"),
+        Line2D([], [], color=GREY, linestyle="--", label="Summaries only"),
+    ]
+    canvas.add_key(figure, handles)
+    return figure

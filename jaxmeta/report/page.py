@@ -1,0 +1,116 @@
+"""`report.html`: one file that needs nothing else, and holds no patient's row."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib import style
+from matplotlib.figure import Figure
+
+from jaxmeta.data.demo import SYNTHETIC
+from jaxmeta.pooling.pooled import Pooled
+from jaxmeta.report import wording
+from jaxmeta.report.effect_plots import effect_pages, plot_heterogeneity, plot_populations
+from jaxmeta.report.network_plot import plot_network
+from jaxmeta.report.page_tables import page_tables
+from jaxmeta.report.results import NothingToPlot, Result, effects_of
+from jaxmeta.report.weight_plots import plot_balance, plot_ess, plot_weights
+
+# The browser sets the plots' text, so it finds a font for any script.
+_STYLE = ["default", {"svg.fonttype": "none", "svg.hashsalt": "jaxmeta"}]
+_PLOTS: dict[str, tuple[Callable[[Any], Figure | list[Figure]], str]] = {
+    "The effect in each population": (
+        plot_populations,
+        "Each line is the effect in one population, pooled over the trials. The pale band is where the "
+        "effect of one more trial would probably lie.",
+    ),
+    "The network": (plot_network, "Lines join treatments that were compared, and give the number of trials."),
+    "Each trial in each population": (
+        effect_pages,
+        "Each source trial, standardized to each target population. Differences within one population are "
+        "not due to the matched characteristics. An arrow marks an interval that runs off the axis.",
+    ),
+    "Why the trials differ": (
+        plot_heterogeneity,
+        "How much the effect varies because the patients differ (case mix), and for other reasons.",
+    ),
+    "Balance": (
+        plot_balance,
+        "After weighting, each source should match its target. A filled dot outside the band is an "
+        "imbalance that remains.",
+    ),
+    "Effective sample size": (
+        plot_ess,
+        "How many unweighted patients each weighted source is worth. A pale cell means poor overlap.",
+    ),
+    "Weights": (plot_weights, "A few large weights mean that a few patients decide the estimate."),
+}
+
+
+def render_page(
+    result: Result, about: Mapping[str, Any], extras: Mapping[str, pd.DataFrame], best: str
+) -> str:
+    """The page of a result. `about` is the head of its `run.json`, and `extras` are tables by file name."""
+    effects = effects_of(result)
+    environment = Environment(
+        loader=PackageLoader("jaxmeta.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    with style.context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        plots = list(_plots(result))
+    pooled = result if isinstance(result, Pooled) else None
+    return environment.get_template("page.html").render(
+        title=wording.title(effects),
+        notice=SYNTHETIC if SYNTHETIC in effects.notes else "",
+        answer=wording.answer(result),
+        warnings=[note for note in about["warnings"] if note != SYNTHETIC],
+        plots=plots,
+        tables=list(page_tables(result, extras, best)),
+        assumptions=list(wording.assumptions(result)),
+        priors=pooled.priors if pooled else "Nothing was pooled, so there are no priors.",
+        fit=_fit(pooled) if pooled else "",
+        about=about,
+    )
+
+
+def _plots(result: Result) -> Iterator[tuple[str, str, list[str]]]:
+    effects = effects_of(result)
+    for title, (plot, caption) in _PLOTS.items():
+        pooled_only = plot in (plot_populations, plot_heterogeneity)
+        if (pooled_only and result is effects) or (plot is plot_network and not effects.network):
+            continue
+        try:
+            figures = plot(result if pooled_only else effects)
+        except NothingToPlot:
+            continue
+        yield title, caption, [_encoded(one) for one in (figures if isinstance(figures, list) else [figures])]
+
+
+def _encoded(figure: Figure) -> str:
+    picture = io.BytesIO()
+    figure.savefig(
+        picture, format="svg", dpi=200, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
+    )
+    return base64.b64encode(picture.getvalue()).decode()
+
+
+def _fit(pooled: Pooled) -> str:
+    checks, options = pooled.diagnostics(), pooled.options
+    if options["method"] == "reml":
+        return (
+            f"The status of the fit is {pooled.status}. Effects have t intervals on {checks['df'].iloc[0]} "
+            "degrees of freedom, and variances have profile-likelihood intervals."
+        )
+    return (
+        f"Estimates are posterior medians with equal-tailed intervals, from {options['chains']} NUTS chains of "
+        f"{options['draws']:,} draws. The largest R-hat is {checks['r_hat'].max():.3f}, the fewest effective "
+        f"draws are {checks['ess'].min():,.0f}, and there were {checks['divergences'].max():,} divergences."
+    )

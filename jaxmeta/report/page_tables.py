@@ -1,0 +1,186 @@
+"""The tables of the report, as text on the reader's scale."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxmeta.pooling.pooled import Pooled
+from jaxmeta.report.results import Result, effects_of, overall_effects
+from jaxmeta.report.scale import (
+    failure_text,
+    interval_texts,
+    measure_name,
+    percent,
+    sentence_case,
+    share_text,
+)
+from jaxmeta.transport.effects import Effects
+
+_MOST_ROWS = 300
+_MEANINGS = {
+    "omega2": "ω², variance due to case mix",
+    "xi2": "ξ², variance beyond case mix",
+    "tau2": "τ², total variance",
+    "case_mix_share": "Share due to case mix",
+}
+_LEFT_OUT = {"leave_one_trial_out": "trial", "leave_one_covariate_out": "covariate"}
+
+
+@dataclass(frozen=True)
+class Table:
+    """`labels` is the number of columns, at the left, that hold words and not figures."""
+
+    title: str
+    caption: str
+    headers: list[str]
+    rows: list[list[str]]
+    labels: int
+
+
+def _table(title: str, caption: str, columns: Mapping[str, object], labels: int = 1) -> Table:
+    rows = pd.DataFrame({place: list(cells) for place, cells in enumerate(columns.values())})  # type: ignore[call-overload]
+    if len(rows) > _MOST_ROWS:
+        caption += f" These are the first {_MOST_ROWS} of {len(rows):,} rows; the CSV file has them all."
+    return Table(title, caption, list(columns), rows[:_MOST_ROWS].astype(str).to_numpy().tolist(), labels)
+
+
+def _heading(effects: Effects, level: float) -> str:
+    return f"{sentence_case(measure_name(effects.measure))} ({percent(level)} interval)"
+
+
+def _whole(values: pd.Series) -> list[str]:
+    return ["" if np.isnan(n) else "census" if np.isinf(n) else f"{n:,.0f}" for n in values.astype(float)]
+
+
+def _words(table: pd.DataFrame, *names: str) -> dict[str, object]:
+    return {sentence_case(name.replace("_", " ")): table[name].fillna("") for name in names if name in table}
+
+
+def page_tables(result: Result, extras: Mapping[str, pd.DataFrame], best: str) -> Iterator[Table]:
+    effects = effects_of(result)
+    if isinstance(result, Pooled) and result.status == "ok":
+        yield _populations(result)
+        for population in (None, *effects.external) if len(result.treatments) > 2 else ():
+            if population is None or population in set(result.populations()["population"]):
+                yield _league(result, population)
+                yield _ranks(result, population, best)
+        yield _heterogeneity(result)
+        yield from (_left_out(result, _LEFT_OUT[name], extras[name]) for name in _LEFT_OUT if name in extras)
+    if "indirect" in extras:
+        table = extras["indirect"].fillna({"anchor": "none: unanchored"})
+        columns = _words(table, "population", "treatment", "baseline", "source", "anchor")
+        columns[_heading(effects, effects.level)] = interval_texts(effects.measure, table)
+        caption = "A source's comparison with the anchor, in the population, less that of the population's own trial."
+        yield _table("Indirect comparisons", caption, columns, 5)
+    if not (studies := effects.studies()).empty:
+        columns = _words(studies, "study", "data", "role", "arms") | {"Patients": _whole(studies["n"])}
+        yield _table(
+            "Studies", "A source has patient rows, and is standardized to every population.", columns, 4
+        )
+    if not (omitted := effects.omitted()).empty:
+        omitted = omitted.assign(cell=omitted["source"] + " → " + omitted["target"])
+        omitted = omitted.groupby(["term", "unreported_by"], sort=False)["cell"].agg("; ".join).reset_index()
+        columns = _words(omitted, "term", "unreported_by") | {"Cells (source → target)": omitted["cell"]}
+        caption = "These cells are not adjusted for these terms. See the assumptions."
+        yield _table("Terms left out", caption, columns, 3)
+    cells = effects.to_frame()
+    columns = _words(cells, "target", "source", "treatment", "baseline")
+    figures = {_heading(effects, effects.level): interval_texts(effects.measure, cells)}
+    caption = "The effect of each source's version of the treatment in each target's population."
+    yield _table(
+        "Standardized effects",
+        caption,
+        columns | figures | {"Effective size": _whole(cells["ess"])},
+        len(columns),
+    )
+
+
+def _populations(pooled: Pooled) -> Table:
+    effects, rows = pooled.effects, pooled.populations()
+    rows["population"] += (
+        rows["population"].isin(effects.external).map({True: " (external)", False: ""}).astype(str)
+    )
+    table = pd.concat([overall_effects(pooled).assign(population="Overall"), rows], ignore_index=True)
+    columns = _words(table, "population", *(("treatment", "baseline") if "treatment" in rows else ()))
+    wide = interval_texts(
+        effects.measure, table.assign(lower=table.prediction_lower, upper=table.prediction_upper)
+    )
+    figures = {
+        _heading(effects, pooled.options["level"]): interval_texts(effects.measure, table),
+        "Prediction for a new trial": [text.partition("(")[2].rstrip(")") for text in wide],
+    }
+    caption = "The mean effect over the trials' versions of the treatment, and the range for one more trial."
+    return _table("Pooled effects", caption, columns | figures, len(columns))
+
+
+def _where(population: str | None) -> str:
+    return "overall" if population is None else f"in {population}"
+
+
+def _league(pooled: Pooled, population: str | None) -> Table:
+    pairs, names = pooled.contrasts(population), pooled.treatments
+    mirrored = pairs.assign(
+        treatment=pairs.baseline,
+        baseline=pairs.treatment,
+        estimate=-pairs.estimate,
+        lower=-pairs.upper,
+        upper=-pairs.lower,
+    )
+    pairs = pd.concat([pairs, mirrored])
+    keys = zip(pairs["treatment"], pairs["baseline"], strict=True)
+    texts = dict(zip(keys, interval_texts(pooled.effects.measure, pairs), strict=True))
+    rows = [[row, *(texts.get((row, column), "—").replace(" (", "\n(") for column in names)] for row in names]
+    caption = (
+        f"{_heading(pooled.effects, pooled.options['level'])} of the row's treatment against the column's."
+    )
+    return Table(f"League table, {_where(population)}", caption, ["Treatment", *names], rows, 1)
+
+
+def _ranks(pooled: Pooled, population: str | None, best: str) -> Table:
+    shares = pooled.ranks(population, best=best).pivot(
+        index="treatment", columns="rank", values="probability"
+    )
+    shares = shares.iloc[np.argsort(shares.to_numpy() @ shares.columns.to_numpy(), kind="stable")]
+    columns = {f"Rank {rank}": column.map("{:.0%}".format) for rank, column in shares.items()}
+    caption = (
+        f"The probability of each rank, where rank 1 has the {best} {pooled.effects.outcome}. A rank says "
+        "nothing of how large the differences are."
+    )
+    return _table(f"Ranks, {_where(population)}", caption, {"Treatment": shares.index} | columns)
+
+
+def _variances(table: pd.DataFrame) -> list[str]:
+    return [
+        share_text(row)
+        if row["parameter"] == "case_mix_share"
+        else failure_text("ok")
+        if np.isnan(row["estimate"])
+        else "{:.3g} ({:.3g} to {:.3g})".format(*row[["estimate", "lower", "upper"]]).replace("inf", "∞")
+        for _, row in table.iterrows()
+    ]
+
+
+def _heterogeneity(pooled: Pooled) -> Table:
+    table, measure = pooled.to_frame().tail(len(_MEANINGS)), pooled.effects.measure
+    columns = {
+        "Parameter": table["parameter"].map(_MEANINGS),
+        f"Estimate ({percent(pooled.options['level'])} interval)": _variances(table),
+    }
+    caption = f"Variances of the {'log ' if measure.ratio else ''}{measure_name(measure)} between trials."
+    return _table("Heterogeneity", caption, columns)
+
+
+def _left_out(pooled: Pooled, what: str, table: pd.DataFrame) -> Table:
+    rows = table[table["parameter"].str.startswith("theta")]
+    total = table[table["parameter"] == "tau2"].set_index("left_out").reindex(rows["left_out"])
+    columns = _words(rows, "left_out")
+    if len(pooled.treatments) > 2:
+        columns["Treatment"] = rows["parameter"].str.removeprefix("theta[").str.removesuffix("]")
+    figures = {
+        _heading(pooled.effects, pooled.options["level"]): interval_texts(pooled.effects.measure, rows),
+        "τ²": _variances(total),
+    }
+    caption = f"The overall effect, estimated again without each {what} in turn."
+    return _table(f"Leaving out one {what}", caption, columns | figures, len(columns))

@@ -1,0 +1,146 @@
+"""`run.json`: how a result was made, and its effects in full. `load` reads them back."""
+
+import hashlib
+import json
+import os
+import platform
+from collections.abc import Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmeta import __version__
+from jaxmeta.data.files import read_bytes
+from jaxmeta.data.output import StrPath
+from jaxmeta.equations.measures import MEASURES, Measure
+from jaxmeta.errors import InputError
+from jaxmeta.report.folder import RECORD
+from jaxmeta.transport.effects import Effects
+
+FORMAT_VERSION = 1
+_PACKAGES = ("jax", "jaxlib", "jaxopt", "numpyro", "numpy", "scipy", "pandas", "formulaic")
+_AS_THEY_ARE = ("level", "network", "outcome", "outcome_sd", "options", "inputs")
+_TUPLES = ("treatments", "external", "notes")
+
+
+def versions() -> dict[str, str]:
+    found = {name: metadata.version(name) for name in _PACKAGES}
+    return {"jaxmeta": __version__, "python": platform.python_version(), **found}
+
+
+def record_text(about: Mapping[str, Any], effects: Effects) -> str:
+    """Strict JSON: `about` laid out for people, then the effects on one line."""
+    rows, columns = np.nonzero(effects._cov)
+    saved = {
+        **{name: plain(getattr(effects, name)) for name in (*_AS_THEY_ARE, *_TUPLES)},
+        "measure": {
+            **{name: getattr(effects.measure, name) for name in ("name", "ratio", "label")},
+            "built_in": MEASURES.get(effects.measure.name) == effects.measure,
+        },
+        "cells": _packed(effects.to_frame()),
+        "covariance": {
+            "row": rows.tolist(),
+            "column": columns.tolist(),
+            "value": effects._cov[rows, columns].tolist(),
+        },
+        "tables": {name: _packed(table) for name, table in effects._tables.items()},
+    }
+    body = _compact(saved)
+    head = {"format_version": FORMAT_VERSION, **plain(about), "effects_sha256": _digest(body)}
+    return json.dumps(head, indent=2, allow_nan=False).removesuffix("\n}") + f',\n  "effects": {body}\n}}\n'
+
+
+def load(path: StrPath) -> Effects:
+    """The effects saved in a folder, or in its `run.json`, exactly as they were.
+
+    They can be pooled, plotted and saved again. The patients' weights are never saved.
+    """
+    return effects_in(*read_record(path))
+
+
+def effects_in(name: str, record: Mapping[str, Any]) -> Effects:
+    saved = record["effects"]
+    cells = _unpacked(saved["cells"])
+    cov = np.zeros([int((cells["status"] == "ok").sum())] * 2)
+    cov[saved["covariance"]["row"], saved["covariance"]["column"]] = saved["covariance"]["value"]
+    return Effects(
+        _cells=cells,
+        _cov=cov,
+        measure=_measure(name, **saved["measure"]),
+        _tables={title: _unpacked(table) for title, table in saved["tables"].items()},
+        **{field: saved[field] for field in _AS_THEY_ARE},
+        **{field: tuple(saved[field]) for field in _TUPLES},
+    )
+
+
+def read_record(path: StrPath) -> tuple[str, dict[str, Any]]:
+    """A record's file name and its checked content."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Give the folder of a saved result, not {type(path).__name__}.")
+    given = Path(os.path.expanduser(path))
+    name = str(given / RECORD if os.path.isdir(given) else given)
+    content = read_bytes(name)
+    try:
+        record = json.loads(content)
+        version = record["format_version"]
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise InputError(
+            f"{name} is not a saved jaxmeta result. Give the folder that holds {RECORD}."
+        ) from None
+    if version != FORMAT_VERSION or version is True:
+        raise InputError(
+            f"{name} has format version {version!r}, and jaxmeta {__version__} reads version "
+            f"{FORMAT_VERSION}. Load it with the jaxmeta that wrote it, or a later one."
+        )
+    if _digest(_compact(record.get("effects"))) != record.get("effects_sha256"):
+        raise InputError(
+            f"The effects in {name} were changed after they were saved. Use the original file, or give "
+            "numbers of your own to Effects.from_frame."
+        )
+    return name, record
+
+
+def plain(value: Any) -> Any:
+    """A value as JSON can hold it. An object, such as a user's prior, is given by its name."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not np.isfinite(value):
+        return None if np.isnan(value) else str(value)
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return None if pd.isna(value) is True else str(getattr(value, "name", type(value).__name__))
+
+
+def _compact(value: Any) -> str:
+    return json.dumps(value, separators=(",", ":"))
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _packed(table: pd.DataFrame) -> list[dict[str, Any]]:
+    return [
+        {"name": name, "dtype": str(column.dtype), "values": plain(column.tolist())}
+        for name, column in table.items()
+    ]
+
+
+def _unpacked(columns: list[dict[str, Any]]) -> pd.DataFrame:
+    return pd.DataFrame({c["name"]: pd.Series(c["values"], dtype=object).astype(c["dtype"]) for c in columns})
+
+
+def _measure(file: str, name: str, ratio: bool, label: str, built_in: bool) -> Measure:
+    def link(mean: Any) -> Any:
+        raise InputError(f"The link of the measure {name!r} is code, so {file} does not hold it.")
+
+    return MEASURES[name] if built_in and name in MEASURES else Measure(name, link, ratio, label)

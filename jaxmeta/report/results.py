@@ -1,0 +1,78 @@
+"""What the plots, the page and the saved files need to know of any result."""
+
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from jaxmeta.errors import InputError, require_choice
+from jaxmeta.pooling.pooled import Pooled
+from jaxmeta.report.scale import measure_name, percent, sentence_case
+from jaxmeta.transport.effects import Effects
+
+Result: TypeAlias = Effects | Pooled
+
+QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95, "largest": 1.0}
+
+
+class NothingToPlot(InputError):
+    """The result does not hold what a plot shows."""
+
+
+def effects_of(result: Result) -> Effects:
+    """The result itself, or the effects that it pools."""
+    if not isinstance(result, Effects | Pooled):
+        raise InputError(f"Give the result of standardize or pool, not {type(result).__name__}.")
+    return result.effects if isinstance(result, Pooled) else result
+
+
+def require_estimates(result: object) -> None:
+    if not isinstance(result, Pooled):
+        raise InputError(f"Give the result of pool, not {type(result).__name__}.")
+    if result.status != "ok":
+        raise NothingToPlot(f"The pooled fit has the status {result.status!r}, so it has no estimates.")
+
+
+def overall_effects(pooled: Pooled) -> pd.DataFrame:
+    """Each treatment against the control, with its prediction interval."""
+    return pooled.contrasts(details=True).iloc[: len(pooled.treatments) - 1]
+
+
+def choose_cells(table: pd.DataFrame, **choices: object) -> pd.DataFrame:
+    """The rows with the given label, or one of the given labels, in each column. None keeps all."""
+    for column, choice in choices.items():
+        if choice is not None:
+            names = list(map(str, choice)) if pd.api.types.is_list_like(choice) else [str(choice)]  # type: ignore[call-overload]
+            for name in names:
+                require_choice(column, name, list(table[column].unique()))
+            table = table[table[column].isin(names)]
+    return table
+
+
+def moved_cells(effects: Effects) -> pd.DataFrame:
+    """One row for each target and other source. In a network, a contrast that is `ok` stands for it."""
+    cells = effects.to_frame()
+    cells = cells[cells["target"] != cells["source"]]
+    best = cells.sort_values("status", key=lambda status: status != "ok", kind="stable")
+    return best.drop_duplicates(["target", "source"]).sort_index()
+
+
+def weight_quantiles(effects: Effects) -> pd.DataFrame:
+    """The spread of each cell's weights. It holds no patient's row, so it is saved with the effects."""
+    if "weight_quantiles" in effects._tables:
+        return effects._tables["weight_quantiles"].copy()
+    rows = []
+    cells = moved_cells(effects)
+    if effects._weights is not None:
+        for cell in cells[cells["status"] == "ok"].itertuples():
+            weights = effects.weights(cell.target, cell.source).to_numpy(float)
+            spread = np.quantile(weights, list(QUANTILES.values()))
+            rows.append((cell.target, cell.source, len(weights), cell.ess, *spread))
+    return pd.DataFrame(rows, columns=["target", "source", "n", "ess", *QUANTILES])
+
+
+def axis_label(effects: Effects, level: float, comparison: str) -> str:
+    """As in "Risk ratio, drug against placebo (95% intervals, log scale)"."""
+    scale = ", log scale" if effects.measure.ratio else ""
+    what = ", ".join(filter(None, [sentence_case(measure_name(effects.measure)), comparison]))
+    return f"{what} ({percent(level)} intervals{scale})"

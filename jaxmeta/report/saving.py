@@ -1,0 +1,108 @@
+"""`save`: a result to a folder of tables, a report and a record."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxmeta.data.output import StrPath, csv_text, write_atomic
+from jaxmeta.errors import InputError, require_choice
+from jaxmeta.pooling.pooled import Pooled
+from jaxmeta.report.folder import PAGE, RECORD, check_folder, remove_stale
+from jaxmeta.report.page import render_page
+from jaxmeta.report.record import plain, record_text, versions
+from jaxmeta.report.results import Result, effects_of, weight_quantiles
+from jaxmeta.transport.effects import Effects
+
+
+@dataclass
+class Run:
+    """What a result does not know of itself: the commands behind it, and more tables and warnings."""
+
+    commands: Sequence[str] = ()
+    reading: Mapping[str, Any] | None = None
+    best: str = "highest"
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+def save(
+    result: Result,
+    folder: StrPath,
+    *,
+    leave_one_trial_out: pd.DataFrame | None = None,
+    leave_one_covariate_out: pd.DataFrame | None = None,
+    best: str = "highest",
+) -> None:
+    """Write the files of `jaxmeta analyze` for pooled or unpooled effects. None holds a patient's row.
+
+    They replace those of an earlier result in the folder. The sensitivity tables, where given, join the
+    files and the report. `best` says whether a network's rank 1 has the "highest" or "lowest" outcome.
+    """
+    require_choice("best", best, ("highest", "lowest"))
+    given = {"leave_one_trial_out": leave_one_trial_out, "leave_one_covariate_out": leave_one_covariate_out}
+    tables = {name: table for name, table in given.items() if table is not None}
+    for name, table in tables.items():
+        if not isinstance(table, pd.DataFrame) or not {"left_out", "parameter", "estimate"} <= set(table):
+            raise InputError(f"{name} must be the table that {name}() returns.")
+    write_result(result, check_folder(folder, effects_of(result).inputs), Run(best=best, tables=tables))
+
+
+def with_weight_quantiles(effects: Effects) -> Effects:
+    """The effects with the summary of their weights, so that it is computed once and is saved."""
+    return replace(effects, _tables={**effects._tables, "weight_quantiles": weight_quantiles(effects)})
+
+
+def write_result(result: Result, folder: Path, run: Run, page: bool = True) -> list[str]:
+    """Write the files, the slow page last, and return their names."""
+    effects = with_weight_quantiles(effects_of(result))
+    result = replace(result, effects=effects) if isinstance(result, Pooled) else effects
+    pooled = result if isinstance(result, Pooled) else None
+    tables = _effect_tables(effects) | (_pooled_tables(pooled, run.best) if pooled else {}) | run.tables
+    names = [*(f"{name}.csv" for name in tables), *([PAGE] if page else []), RECORD]
+    pooling = pooled.options if pooled else None
+    about = {
+        "commands": run.commands,
+        "options": {"read_trials": run.reading, "standardize": effects.options, "pool": pooling},
+        "seed": (pooling or effects.options).get("seed"),
+        "inputs": effects.inputs,
+        "versions": versions(),
+        "status": pooled.status if pooled else "not_pooled",
+        "priors": pooled.priors if pooled else None,
+        "diagnostics": pooled.diagnostics().to_dict("records") if pooled else None,
+        "warnings": list(dict.fromkeys([*effects.notes, *(pooled.notes if pooled else ()), *run.warnings])),
+        "files": names,
+    }
+    texts = {RECORD: record_text(about, effects)}
+    texts |= {f"{name}.csv": csv_text(table) for name, table in tables.items()}
+    remove_stale(folder, kept=[RECORD])
+    for name, text in texts.items():
+        write_atomic(folder / name, text)
+    if page:
+        write_atomic(folder / PAGE, render_page(result, plain(about), run.tables, run.best))
+    return names
+
+
+def _effect_tables(effects: Effects) -> dict[str, pd.DataFrame]:
+    cov, omitted = effects.cov, effects.omitted()
+    matrix = pd.DataFrame(cov.to_numpy(), columns=[" | ".join(cell) for cell in cov.columns])
+    return {
+        "effects": effects.to_frame(),
+        "covariance": pd.concat([cov.index.to_frame(index=False), matrix], axis="columns"),
+        "balance": effects.balance(),
+    } | ({} if omitted.empty else {"omitted": omitted})
+
+
+def _pooled_tables(pooled: Pooled, best: str) -> dict[str, pd.DataFrame]:
+    tables = {"pooled": pooled.to_frame(), "populations": pooled.populations()}
+    if pooled.effects.network:
+        places = [None, *tables["populations"]["population"].unique()]
+        for name, make in (
+            ("contrasts", pooled.contrasts),
+            ("ranks", lambda at: pooled.ranks(at, best=best)),
+        ):
+            parts = {"" if place is None else place: make(place) for place in places}
+            tables[name] = pd.concat(parts, names=["population"]).reset_index(level=0)
+    return tables

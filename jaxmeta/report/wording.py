@@ -1,0 +1,181 @@
+"""A result in plain words: the answer, and what it rests on."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from jaxmeta.pooling.pooled import Pooled
+from jaxmeta.report.results import Result, effects_of, moved_cells, overall_effects
+from jaxmeta.report.scale import interval_texts, measure_name, percent, share_text
+from jaxmeta.transport.effects import Effects
+
+_MOST_SPOKEN = 6
+
+
+def title(effects: Effects) -> str:
+    control, *others = effects.treatments
+    what = (
+        f"{others[0]} against {control}" if len(others) == 1 else f"A network of {len(others) + 1} treatments"
+    )
+    return f"{what}: {effects.outcome}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def answer(result: Result) -> list[str]:
+    """The findings, the main one first."""
+    effects = effects_of(result)
+    if isinstance(result, Pooled) and result.status == "ok":
+        findings = [*_overall(result), *_by_population(result), *_heterogeneity(result)]
+    else:
+        findings = list(_unpooled(result))
+    cells = effects.to_frame()
+    if failed := int((cells["status"] != "ok").sum()):
+        findings.append(
+            f"{failed:,} of the {len(cells):,} standardized effects could not be estimated, and count for "
+            "nothing here."
+        )
+    return findings
+
+
+def _overall(pooled: Pooled) -> Iterator[str]:
+    effects, (control, *others) = pooled.effects, pooled.treatments
+    table = overall_effects(pooled)
+    texts, cells = interval_texts(effects.measure, table), effects.to_frame()
+    trials = counted(cells["source"][cells["status"] == "ok"].nunique(), "trial")
+    kind = "credible" if pooled.options["method"] == "nuts" else "confidence"
+    interval = f"{percent(pooled.options['level'])} {kind} interval"
+    start = f"Across {trials}, the {measure_name(effects.measure)} of {effects.outcome}"
+    if len(others) > 1:
+        each = "; ".join(f"{text} for {name}" for name, text in zip(table["treatment"], texts, strict=True))
+        yield f"{start} against {control}, with its {interval}, is {each}."
+        return
+    yield f"{start} for {others[0]} against {control} is {texts[0].replace('(', f'({interval} ')}."
+    row, none = table.iloc[0], int(effects.measure.ratio)
+    if row["lower"] <= 0 <= row["upper"]:
+        yield f"The interval includes {none}, so these trials do not show which way the treatments differ."
+    elif effects.measure.name in ("rd", "md", "log_rr", "log_or", "log_rom"):
+        way = "higher" if row["estimate"] > 0 else "lower"
+        yield f"So on average {effects.outcome} is {way} with {others[0]}: the interval does not include {none}."
+    else:  # a user's link may fall as the outcome rises
+        yield f"The interval does not include {none}, which would mean no difference."
+
+
+def _by_population(pooled: Pooled) -> Iterator[str]:
+    effects, table = pooled.effects, pooled.populations()
+    outside = table["population"].isin(effects.external)
+    if "treatment" in table:
+        if outside.any():
+            names = ", ".join(table["population"][outside].unique())
+            yield f"The tables also compare the treatments in each external population: {names}."
+        return
+    table = table.assign(text=interval_texts(effects.measure, table))
+    if len(inside := table[~outside].sort_values("estimate")) > 1:
+        low, high = inside.iloc[0], inside.iloc[-1]
+        if low["text"].split()[0] == high["text"].split()[0]:
+            yield f"In each trial's own population it is about the same, {low['text'].split()[0]}."
+        else:
+            yield (
+                f"In the trials' own populations it runs from {low['text']} in that of study "
+                f"{low['population']} to {high['text']} in that of study {high['population']}."
+            )
+    for row in table[outside].head(_MOST_SPOKEN).itertuples():
+        yield f"In the external population {row.population} it is {row.text}."
+
+
+def _heterogeneity(pooled: Pooled) -> Iterator[str]:
+    share = pooled.to_frame().set_index("parameter").loc["case_mix_share"]
+    if not pooled.split:
+        yield "No effect was standardized to another trial's patients, so this is an ordinary meta-analysis."
+    elif pd.isna(share["estimate"]):
+        yield "The variation in the effect between trials is estimated as zero."
+    else:
+        vague = share["upper"] - share["lower"] > 0.7
+        yield (
+            f"Differences between the trials' patients (case mix) account for {share_text(share)} of the "
+            f"variation in the effect{', a share that these trials leave very uncertain' if vague else ''}."
+        )
+
+
+def _unpooled(result: Result) -> Iterator[str]:
+    effects = effects_of(result)
+    if isinstance(result, Pooled):
+        yield f"There is no pooled estimate: the fit ended with the status {result.status}."
+    else:
+        yield "These effects are not pooled. Each is one trial's result in one population."
+    cells = effects.to_frame().query("status == 'ok'")
+    if len(cells) > _MOST_SPOKEN:
+        return
+    if not effects.network:
+        cells = cells.assign(baseline=effects.treatments[0], treatment=effects.treatments[1])
+    for cell, text in zip(cells.itertuples(), interval_texts(effects.measure, cells), strict=True):
+        yield (
+            f"In the population of {cell.target}, study {cell.source} gives {cell.treatment} against "
+            f"{cell.baseline} the {measure_name(effects.measure)} "
+            f"{text.replace('(', f'({percent(effects.level)} interval ')}."
+        )
+
+
+def assumptions(result: Result) -> Iterator[str]:
+    """What must hold for the numbers to mean what they say, for the options that were used."""
+    effects = effects_of(result)
+    yield "Each trial was randomized, and the trials are independent samples with no patient in common."
+    if not moved_cells(effects).empty:
+        yield from _transport_assumptions(effects)
+    if effects.external:
+        yield (
+            f"The external populations ({', '.join(effects.external)}) take no part in estimating the overall "
+            "effect or the heterogeneity. Their summaries assume that the trials' versions of the treatment "
+            "could be given there."
+        )
+    if len(effects.treatments) > 2:
+        yield (
+            "The network is consistent: within one population, direct and indirect comparisons of two "
+            "treatments estimate the same effect, and all comparisons share one heterogeneity. This is not tested."
+        )
+    if isinstance(result, Pooled):
+        yield (
+            "The trials are like a random sample of trials, whose effects vary normally on the scale of the "
+            "analysis. With few trials that variation, and so each interval, is poorly determined."
+        )
+        if result.split:
+            yield "A population's part in an effect and a trial's part add up, with no interaction."
+        if result.split and result.options["residual"] == "exchangeable":
+            yield "For pooling, the covariance of the standardized effects is averaged over the targets."
+
+
+def _transport_assumptions(effects: Effects) -> Iterator[str]:
+    options, terms = effects.options, ", ".join(effects.balance()["term"].unique())
+    yield (
+        "Every characteristic that modifies the effect, and differs between the populations, is adjusted for"
+        f"{f' ({terms})' if terms else ''} and is measured alike in each study. The data cannot confirm this."
+    )
+    yield "Every kind of patient in a target population could have been in each source trial."
+    if options.get("estimator") == "gcomp":
+        yield "The outcome model is right, also where the target's patients lie beyond the source's."
+    elif options.get("estimator") == "augmented":
+        yield "At least one of the weight model and the outcome model is right."
+    elif options:
+        yield "The weight model describes how each target's patients differ from each source's."
+    if options.get("truncate") not in (None, 1):
+        yield (
+            f"Weights are capped at their {options['truncate']:g} quantile. That trades some bias for "
+            "precision, and leaves the imbalance that the balance plot shows."
+        )
+    if not effects.omitted().empty:
+        yield (
+            "Some terms were left out of some cells, because a study does not report them. Those cells assume "
+            "that each such term either does not modify the effect, or is distributed alike in the source and "
+            "the target, given the terms that were matched."
+        )
+    if options.get("target_covariance") == "fixed":
+        yield "Published covariate summaries are treated as exact, which makes intervals too narrow."
+    elif options.get("imputations"):
+        yield "Published populations are simulated, with their reported margins and the sources' correlations."
+    elif (effects.studies()["data"] == "summaries").any():
+        yield (
+            "The covariance of a published population's covariates is estimated from the patient rows. A "
+            "published trial's own effect is taken to be independent of its covariate summaries."
+        )

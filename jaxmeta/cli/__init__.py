@@ -18,7 +18,9 @@ from jaxmeta.cli.cache import use_cache
 from jaxmeta.cli.messages import in_flags, say
 from jaxmeta.errors import InputError, JaxmetaWarning
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
 app.command("demo")(analyze.demo)
 app.command("analyze")(analyze.analyze)
 app.command("pool")(analyze.pool_again)

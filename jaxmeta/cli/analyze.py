@@ -9,7 +9,7 @@ import typer
 
 import jaxmeta as jm
 from jaxmeta.cli import flags
-from jaxmeta.cli.flags import comma_list, reading, standardizing
+from jaxmeta.cli.flags import comma_list, flag
 from jaxmeta.cli.messages import say
 from jaxmeta.errors import InputError, require_choice
 
@@ -18,46 +18,36 @@ def analyze(
     context: typer.Context,
     *,
     ipd: flags.Ipd = None,
-    aggregate: Annotated[str | None, reading("Published summaries, one row per arm.", "FILE")] = None,
+    aggregate: Annotated[str | None, flag("Published summaries, one row per arm.", "FILE")] = None,
     outcome: flags.Outcome,
     covariates: flags.Covariates,
-    treated: Annotated[str | None, reading("The treated arm. Arms coded 0/1 need none.", "LABEL")] = None,
-    control: Annotated[
-        str | None, reading("The control arm, where there are more than two.", "LABEL")
-    ] = None,
-    network: Annotated[
-        bool, flags.switch("--network", "Keep every arm as a treatment.", flags.READING)
-    ] = False,
+    treated: Annotated[str | None, flag("The treated arm. Arms coded 0/1 need none.", "LABEL")] = None,
+    control: Annotated[str | None, flag("The control arm, where there are more than two.", "LABEL")] = None,
+    network: Annotated[bool, flags.switch("--network", "Keep every arm as a treatment.")] = False,
     treatment: flags.Treatment = "arm",
     study: flags.Study = "study",
     outcome_type: flags.OutcomeType = None,
     missing: flags.Missing = "error",
-    ddof: Annotated[int, reading("1 if published SDs have the divisor n - 1, and 0 for n.")] = 1,
+    ddof: Annotated[int, flag("1 if published SDs have the divisor n - 1, and 0 for n.")] = 1,
     categories: flags.Categories = None,
     encoding: flags.Encoding = None,
     decimal: flags.Decimal = None,
     sheet: flags.Sheet = None,
-    measure: Annotated[
-        str | None, standardizing("rd, md, log_rr, log_or or log_rom. Default: rd or md.")
-    ] = None,
-    estimator: Annotated[str, standardizing("hajek, ht, augmented or gcomp.")] = "hajek",
-    weight_model: Annotated[str | None, standardizing("Such as 'age + I(age**2)'.", "FORMULA")] = None,
-    moments: Annotated[
-        str | None, standardizing("What to match. Default: the weight model.", "FORMULA")
-    ] = None,
-    weighting: Annotated[str, standardizing("moments or likelihood.")] = "moments",
-    metric: Annotated[str, standardizing("standardized or identity.")] = "standardized",
-    truncate: Annotated[float | None, standardizing("Cap the weights at this quantile.")] = None,
-    allocation: Annotated[str | None, standardizing("The treated share, or JSON by study and arm.")] = None,
-    target_covariance: Annotated[str, standardizing("weighting, correlation or fixed.")] = "weighting",
-    variance: Annotated[str, standardizing("sandwich, pseudo_ipd, jackknife or bootstrap.")] = "sandwich",
-    resamples: Annotated[int, standardizing("The bootstrap's resamples.")] = 500,
-    imputations: Annotated[
-        int | None, standardizing("Sets of pseudo-patients for each published trial.")
-    ] = None,
-    unreported: Annotated[str, standardizing("error, or omit to match what both studies report.")] = "error",
-    targets: Annotated[list[str] | None, standardizing("The populations. Default: all.", "A,B")] = None,
-    pool: Annotated[bool, flags.pooling("With --no-pool, stop at the standardized effects.")] = True,
+    measure: Annotated[str | None, flag("rd, md, log_rr, log_or or log_rom. Default: rd or md.")] = None,
+    estimator: Annotated[str, flag("hajek, ht, augmented or gcomp.")] = "hajek",
+    weight_model: Annotated[str | None, flag("Such as 'age + I(age**2)'.", "FORMULA")] = None,
+    moments: Annotated[str | None, flag("What to match. Default: the weight model.", "FORMULA")] = None,
+    weighting: Annotated[str, flag("moments or likelihood.")] = "moments",
+    metric: Annotated[str, flag("standardized or identity.")] = "standardized",
+    truncate: Annotated[float | None, flag("Cap the weights at this quantile.")] = None,
+    allocation: Annotated[str | None, flag("The treated share, or JSON by study and arm.")] = None,
+    target_covariance: Annotated[str, flag("weighting, correlation or fixed.")] = "weighting",
+    variance: Annotated[str, flag("sandwich, pseudo_ipd, jackknife or bootstrap.")] = "sandwich",
+    resamples: Annotated[int, flag("The bootstrap's resamples.")] = 500,
+    imputations: Annotated[int | None, flag("Sets of pseudo-patients for each published trial.")] = None,
+    unreported: Annotated[str, flag("error, or omit to match what both studies report.")] = "error",
+    targets: Annotated[list[str] | None, flag("The populations. Default: all.", "A,B")] = None,
+    pool: Annotated[bool, flag("With --no-pool, stop at the standardized effects.")] = True,
     model: flags.Model = "crossed",
     method: flags.Method = "nuts",
     residual: flags.Residual = "exchangeable",
@@ -71,9 +61,9 @@ def analyze(
     seed: flags.Seed = 0,
     best: flags.Best = "highest",
     indirect: Annotated[
-        list[str] | None, flags.output("Compare A with B in a population. Repeat for more.", "A,B,POPULATION")
+        list[str] | None, flag("Compare A with B in a population. Repeat for more.", "A,B,POPULATION")
     ] = None,
-    anchored_only: Annotated[bool, flags.output("Refuse an indirect comparison with no common arm.")] = True,
+    anchored_only: Annotated[bool, flag("Refuse an indirect comparison with no common arm.")] = True,
     leave_one_trial_out: flags.LeaveTrial = False,
     leave_one_covariate_out: Annotated[
         bool, flags.switch("--leave-one-covariate-out", "Analyse again without each covariate.")
@@ -111,7 +101,7 @@ def pool_again(
     context: typer.Context,
     saved: Annotated[Path, typer.Argument(help="The folder of an earlier result, or its run.json.")],
     *,
-    out: Annotated[Path | None, flags.output("Another folder, for the new result.", "DIR")] = None,
+    out: Annotated[Path | None, flag("Another folder, for the new result.", "DIR")] = None,
     model: flags.Model = "crossed",
     method: flags.Method = "nuts",
     residual: flags.Residual = "exchangeable",
@@ -144,9 +134,7 @@ def pool_again(
 
 def demo(
     context: typer.Context,
-    out: Annotated[
-        Path | None, flags.output("A folder for the report, its tables and the input.", "DIR")
-    ] = None,
+    out: Annotated[Path | None, flag("A folder for the report, its tables and the input.", "DIR")] = None,
 ) -> None:
     """Analyse five psoriasis studies: two as published, and three with synthetic patients."""
     from dataclasses import replace

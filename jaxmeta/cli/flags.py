@@ -13,49 +13,45 @@ from typer import Option
 from jaxmeta.errors import InputError
 
 
-def _panel(title: str) -> Any:
-    return lambda text, metavar=None: Option(help=text, metavar=metavar, rich_help_panel=title)
+def flag(text: str, metavar: str | None = None) -> Any:
+    return Option(help=text, metavar=metavar)
 
 
-def switch(flag: str, text: str, panel: str = "Output") -> Any:
+def switch(name: str, text: str) -> Any:
     """A flag that has no --no- form."""
-    return Option(flag, help=text, rich_help_panel=panel)
+    return Option(name, help=text)
 
-
-READING = "Reading the trials"
-reading, files = _panel(READING), _panel("Files that leave something open")
-standardizing, pooling, output = _panel("Standardizing"), _panel("Pooling"), _panel("Output")
 
 Ipd = Annotated[
     list[str] | None,
-    reading("Patient rows. For one file per trial, repeat it, give NAME=FILE or quote a pattern.", "FILE"),
+    flag("Patient rows. For one file per trial, repeat it, give NAME=FILE or quote a pattern.", "FILE"),
 ]
-Outcome = Annotated[str, reading("The outcome's column.", "COLUMN")]
-Covariates = Annotated[list[str], reading("The covariates' columns.", "A,B")]
-Treatment = Annotated[str, reading("The column of arms.", "COLUMN")]
-Study = Annotated[str, reading("The column of studies.", "COLUMN")]
-OutcomeType = Annotated[str | None, reading("binary, continuous or count. A count is never inferred.")]
-Missing = Annotated[str, reading("error, or drop to leave out incomplete patient rows.")]
-Categories = Annotated[list[str] | None, reading("Covariates whose numbers are codes for levels.", "A,B")]
-Encoding = Annotated[str | None, files("The encoding of text that is not Unicode, such as cp1250.")]
-Decimal = Annotated[str | None, files("The decimal mark, a point or a comma.")]
-Sheet = Annotated[list[str] | None, files("The sheet of a workbook. Repeat it for several tables.")]
+Outcome = Annotated[str, flag("The outcome's column.", "COLUMN")]
+Covariates = Annotated[list[str], flag("The covariates' columns.", "A,B")]
+Treatment = Annotated[str, flag("The column of arms.", "COLUMN")]
+Study = Annotated[str, flag("The column of studies.", "COLUMN")]
+OutcomeType = Annotated[str | None, flag("binary, continuous or count. A count is never inferred.")]
+Missing = Annotated[str, flag("error, or drop to leave out incomplete patient rows.")]
+Categories = Annotated[list[str] | None, flag("Covariates whose numbers are codes for levels.", "A,B")]
+Encoding = Annotated[str | None, flag("The encoding of text that is not Unicode, such as cp1250.")]
+Decimal = Annotated[str | None, flag("The decimal mark, a point or a comma.")]
+Sheet = Annotated[list[str] | None, flag("The sheet of a workbook. Repeat it for several tables.", "NAME")]
 
-Model = Annotated[str, pooling("crossed or submodel.")]
-Method = Annotated[str, pooling("nuts or reml.")]
-Residual = Annotated[str, pooling("exchangeable or full.")]
-Priors = Annotated[str, pooling("weak, uniform_sd or uniform_variance.")]
-PriorScale = Annotated[float | None, pooling("The scale of the weak priors.")]
-Chains = Annotated[int | None, pooling("NUTS chains.")]
-Draws = Annotated[int | None, pooling("Draws kept from each chain.")]
-Warmup = Annotated[int | None, pooling("Warm-up steps of each chain.")]
+Model = Annotated[str, flag("crossed or submodel.")]
+Method = Annotated[str, flag("nuts or reml.")]
+Residual = Annotated[str, flag("exchangeable or full.")]
+Priors = Annotated[str, flag("weak, uniform_sd or uniform_variance.")]
+PriorScale = Annotated[float | None, flag("The scale of the weak priors.")]
+Chains = Annotated[int | None, flag("NUTS chains.")]
+Draws = Annotated[int | None, flag("Draws kept from each chain.")]
+Warmup = Annotated[int | None, flag("Warm-up steps of each chain.")]
 
 LeaveTrial = Annotated[bool, switch("--leave-one-trial-out", "Pool again without each trial.")]
-Best = Annotated[str, output("Whether a network's rank 1 has the highest or the lowest outcome.")]
-Level = Annotated[float, output("The level of the intervals.")]
-Seed = Annotated[int, output("The seed of the random numbers.")]
-Folder = Annotated[Path, output("The folder for the tables, report.html and run.json.", "DIR")]
-TableFile = Annotated[Path | None, output("The CSV file to write. Without it, the table is printed.", "FILE")]
+Best = Annotated[str, flag("Whether a network's rank 1 has the highest or the lowest outcome.")]
+Level = Annotated[float, flag("The level of the intervals.")]
+Seed = Annotated[int, flag("The seed of the random numbers.")]
+Folder = Annotated[Path, flag("The folder for the tables, report.html and run.json.", "DIR")]
+TableFile = Annotated[Path | None, flag("The CSV file to write. Without it, the table is printed.", "FILE")]
 
 
 def comma_list(given: Sequence[str] | None) -> list[str]:

@@ -8,7 +8,7 @@ import typer
 
 import jaxmeta as jm
 from jaxmeta.cli import flags
-from jaxmeta.cli.flags import comma_list, pairs, reading
+from jaxmeta.cli.flags import comma_list, flag, pairs
 from jaxmeta.cli.messages import say
 
 
@@ -23,7 +23,7 @@ def summarize(
     outcome_type: flags.OutcomeType = None,
     missing: flags.Missing = "error",
     categories: flags.Categories = None,
-    totals: Annotated[bool, flags.output("Add a row for each whole trial, with its medians.")] = False,
+    totals: Annotated[bool, flag("Add a row for each whole trial, with its medians.")] = False,
     encoding: flags.Encoding = None,
     decimal: flags.Decimal = None,
     sheet: flags.Sheet = None,
@@ -51,15 +51,13 @@ def convert(
     table: Annotated[str, typer.Argument(help="The printed table, as text or a workbook.", metavar="FILE")],
     *,
     out: flags.TableFile = None,
-    study: Annotated[
-        str | None, reading("The trial's name, unless the heading has a row of studies.")
-    ] = None,
-    outcome: Annotated[str | None, reading("The variable whose counts are events.")] = None,
+    study: Annotated[str | None, flag("The trial's name, unless the heading has a row of studies.")] = None,
+    outcome: Annotated[str | None, flag("The variable whose counts are events.")] = None,
     names: Annotated[
-        list[str] | None, reading("A row's variable; an empty name skips it. Repeat for each.", "LABEL=NAME")
+        list[str] | None, flag("A row's variable; an empty name skips it. Repeat for each.", "LABEL=NAME")
     ] = None,
     formats: Annotated[
-        list[str] | None, reading("What a row holds, as in 'Age=mean (SD)'. Repeat for each.", "LABEL=FORM")
+        list[str] | None, flag("What a row holds, as in 'Age=mean (SD)'. Repeat for each.", "LABEL=FORM")
     ] = None,
     encoding: flags.Encoding = None,
     decimal: flags.Decimal = None,

@@ -110,7 +110,8 @@ def _fit(pooled: Pooled) -> str:
             "degrees of freedom, and variances have profile-likelihood intervals."
         )
     return (
-        f"Estimates are posterior medians with equal-tailed intervals, from {options['chains']} NUTS chains of "
-        f"{options['draws']:,} draws. The largest R-hat is {checks['r_hat'].max():.3f}, the fewest effective "
-        f"draws are {checks['ess'].min():,.0f}, and there were {checks['divergences'].max():,} divergences."
+        f"Estimates are posterior medians with equal-tailed intervals, from {options['chains']} NUTS chains "
+        f"of {options['draws']:,} draws. The largest R-hat is {checks['r_hat'].max():.3f}, the fewest "
+        f"effective draws are {checks['ess'].min():,.0f}, and there were "
+        f"{checks['divergences'].max():,} divergences."
     )

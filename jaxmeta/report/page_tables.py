@@ -72,7 +72,7 @@ def page_tables(result: Result, extras: Mapping[str, pd.DataFrame], best: str) -
         table = extras["indirect"].fillna({"anchor": "none: unanchored"})
         columns = _words(table, "population", "treatment", "baseline", "source", "anchor")
         columns[_heading(effects, effects.level)] = interval_texts(effects.measure, table)
-        caption = "A source's comparison with the anchor, in the population, less that of the population's own trial."
+        caption = "Each joins a source to the population's own trial, through an arm that they share."
         yield _table("Indirect comparisons", caption, columns, 5)
     if not (studies := effects.studies()).empty:
         columns = _words(studies, "study", "data", "role", "arms") | {"Patients": _whole(studies["n"])}

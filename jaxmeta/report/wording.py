@@ -58,7 +58,7 @@ def _overall(pooled: Pooled) -> Iterator[str]:
         yield f"The interval includes {none}, so these trials do not show which way the treatments differ."
     elif effects.measure.name in ("rd", "md", "log_rr", "log_or", "log_rom"):
         way = "higher" if row["estimate"] > 0 else "lower"
-        yield f"So on average {effects.outcome} is {way} with {others[0]}: the interval does not include {none}."
+        yield f"So on average {effects.outcome} is {way} with {others[0]}: the interval excludes {none}."
     else:  # a user's link may fall as the outcome rises
         yield f"The interval does not include {none}, which would mean no difference."
 
@@ -126,14 +126,15 @@ def assumptions(result: Result) -> Iterator[str]:
         yield from _transport_assumptions(effects)
     if effects.external:
         yield (
-            f"The external populations ({', '.join(effects.external)}) take no part in estimating the overall "
-            "effect or the heterogeneity. Their summaries assume that the trials' versions of the treatment "
-            "could be given there."
+            f"The external populations ({', '.join(effects.external)}) take no part in estimating the "
+            "overall effect or the heterogeneity. Their summaries assume that the trials' versions of the "
+            "treatment could be given there."
         )
     if len(effects.treatments) > 2:
         yield (
             "The network is consistent: within one population, direct and indirect comparisons of two "
-            "treatments estimate the same effect, and all comparisons share one heterogeneity. This is not tested."
+            "treatments estimate the same effect, and all comparisons share one heterogeneity. This is "
+            "not tested."
         )
     if isinstance(result, Pooled):
         yield (
@@ -166,14 +167,14 @@ def _transport_assumptions(effects: Effects) -> Iterator[str]:
         )
     if not effects.omitted().empty:
         yield (
-            "Some terms were left out of some cells, because a study does not report them. Those cells assume "
-            "that each such term either does not modify the effect, or is distributed alike in the source and "
-            "the target, given the terms that were matched."
+            "Some terms were left out of some cells, because a study does not report them. Those cells "
+            "assume that each such term either does not modify the effect, or is distributed alike in the "
+            "source and the target, given the terms that were matched."
         )
     if options.get("target_covariance") == "fixed":
         yield "Published covariate summaries are treated as exact, which makes intervals too narrow."
     elif options.get("imputations"):
-        yield "Published populations are simulated, with their reported margins and the sources' correlations."
+        yield "Published populations are simulated from their summaries and the sources' correlations."
     elif (effects.studies()["data"] == "summaries").any():
         yield (
             "The covariance of a published population's covariates is estimated from the patient rows. A "

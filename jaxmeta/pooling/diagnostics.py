@@ -64,7 +64,7 @@ def sampler_notes(arrays: PooledArrays, table: pd.DataFrame, priors: Any) -> Ite
         yield "The chains did not converge, so there are no estimates. Raise warmup and draws, or use REML."
         return
     if divergences := table["divergences"].iloc[0]:
-        yield f"NUTS diverged {divergences} times, so the intervals may be off. Raise warmup, or compare REML."
+        yield f"NUTS diverged {divergences} times, so intervals may be off. Raise warmup, or compare REML."
     if table["r_hat"].max() > _GOOD_R_HAT or table["ess"].min() < _ENOUGH_DRAWS:
         yield (
             f"The chains are too short (R-hat up to {table['r_hat'].max():.3f}, and as few as "
@@ -74,14 +74,14 @@ def sampler_notes(arrays: PooledArrays, table: pd.DataFrame, priors: Any) -> Ite
     if (np.abs(np.median(effects, axis=(0, 1))) + effects.std((0, 1))).max() > priors.effect_sd:
         yield (
             f"The prior on the overall effect has the SD {float(priors.effect_sd):.3g}, which is not vague "
-            "for effects of this size and pulls them toward zero. Use priors='weak' with a larger prior_scale."
+            "for such effects and pulls them toward zero. Use priors='weak' with a larger prior_scale."
         )
     for i, name in enumerate(SCALES[arrays.model]):
         values = arrays.fit.variances[..., i] ** (1 if priors.squared[i] else 0.5)
         if (limit := priors.implausible(i)) < np.median(values):
             yield (
-                f"The data press {name}{'2' * priors.squared[i]} beyond {limit:.3g}, where its prior ends, so "
-                "it is underestimated and the intervals are too narrow. Use a wider prior, or a larger "
+                f"The data push {name}{'2' * priors.squared[i]} past {limit:.3g}, where its prior runs out, "
+                "so it is underestimated and the intervals are too narrow. Use a wider prior, or a larger "
                 "prior_scale."
             )
 

@@ -54,7 +54,6 @@ class _Method(NamedTuple):
     status: Array
 
 
-@partial(jax.jit, static_argnums=0)
 def fit_cells(plan: Plan, design: Design, estimate: Any, cov: Any, ok: Any, priors: Any, key: Any) -> Result:
     """Fit the model to the `ok` contrasts. REML reads neither `priors` nor `key`."""
     every = Cells(as_float(estimate), as_float(cov), ok, design.rows).keep(ok)

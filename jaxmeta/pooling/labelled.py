@@ -37,8 +37,7 @@ def read_contrasts(effects: Effects) -> Contrasts:
     order = _order(labels, estimate, np.diag(cov), effects.external)
     labels = [labels[i] for i in order]
     numbers = (estimate[order], cov[np.ix_(order, order)], np.ones(len(order), bool))
-    about = (effects.treatments, effects.external, effects.measure, effects.outcome_sd)
-    return Contrasts(labels, labels, *numbers, *about)
+    return Contrasts.of(effects, labels, *numbers)
 
 
 def _order(labels: list[Label], estimate: np.ndarray, variance: np.ndarray, external: Any) -> list[int]:

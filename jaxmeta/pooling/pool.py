@@ -55,6 +55,6 @@ def pool(  # type: ignore[misc]
     count = len(effects.labels)
     if np.shape(effects.estimate) != (count,) or np.shape(effects.cov) != (count, count):
         raise InputError(f"pool takes one set of {count} contrasts and their covariance. For many, use vmap.")
-    numbers = (effects.estimate, effects.cov, effects.status == 0)
-    about = (effects.treatments, effects.external, effects.measure, effects.outcome_sd)
-    return run(Contrasts(effects.labels, effects.labels, *numbers, *about), options)
+    return run(
+        Contrasts.of(effects, effects.labels, effects.estimate, effects.cov, effects.status == 0), options
+    )

@@ -5,6 +5,7 @@ on that curve, and its interval ends where the profile has risen by a chi-square
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +39,7 @@ def _least(function: Callable[[Array], Array], low: Array, high: Array) -> Array
 def _crossing(excess: Callable[[Array], Array], start: Array, end: Array) -> tuple[Array, Array, Array]:
     """Where `excess` turns positive between two points, and whether it is negative at each of them."""
 
-    def narrow(state: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def narrow(state: Any, i: Array) -> tuple[Any, Any]:
         ends, values = state
         secant = values[0] / (values[0] - values[1])
         share = jnp.where((i >= 2 + _BISECTIONS) & (secant >= 0) & (secant <= 1), secant, 0.5)

@@ -35,7 +35,7 @@ class _State(NamedTuple):
     value: Array
     information: Array
     decrement: Array
-    count: Array
+    steps: Array
 
 
 def maximize(parts: Parts, spread: Array) -> Optimum:
@@ -62,10 +62,10 @@ def maximize(parts: Parts, spread: Array) -> Optimum:
         best = jnp.argmin(values.at[0].add(-slack))
         # Whatever the data, the expected information is minus half the log determinant's curvature.
         information = (jnp.diag(first[0]) - second[0]) / 2
-        return _State(points[best], values[best], information, -gradient @ steps[0], state.count + 1)
+        return _State(points[best], values[best], information, -gradient @ steps[0], state.steps + 1)
 
     def unfinished(state: _State) -> Array:
-        return (state.decrement > by_precision(knee, 1e-17, 1e-7)) & (state.count < MAX_ITERATIONS)
+        return (state.decrement > by_precision(knee, 1e-17, 1e-7)) & (state.steps < MAX_ITERATIONS)
 
     axes = jnp.meshgrid(*[jnp.linspace(0, 1, _GRID[size])] * size)
     grid = jnp.stack(axes, -1).reshape(-1, size) * (visible * jnp.log1p(4 * spread / knee))[None]
@@ -81,7 +81,7 @@ def maximize(parts: Parts, spread: Array) -> Optimum:
     )
     slope = knee * jnp.exp(end.t) / scale
     cov = spectral(jnp.reciprocal, correlation) * jnp.outer(slope, slope)
-    return Optimum(knee * jnp.expm1(end.t), cov, end.value, knee, end.count, status)
+    return Optimum(knee * jnp.expm1(end.t), cov, end.value, knee, end.steps, status)
 
 
 def _steps(gradient: Array, hessian: Array, free: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmeta.engine.precision import precise
+from jaxmeta.engine.precision import is_tracing, precise
 from jaxmeta.equations.measures import Measure
 from jaxmeta.pooling.checks import check_structure
 from jaxmeta.pooling.design import Label, build_design, has_split, population_names
@@ -14,6 +14,12 @@ from jaxmeta.pooling.kernel import Plan, fit_cells
 from jaxmeta.pooling.models import SCALES
 from jaxmeta.pooling.options import Options
 from jaxmeta.pooling.pooled_arrays import PooledArrays
+
+
+_traced = jax.jit(fit_cells, static_argnums=0)
+# One analysis spends far longer compiling than running, and its work is in LAPACK and BLAS anyway.
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_concrete = jax.jit(fit_cells, static_argnums=0, compiler_options=_QUICK)
 
 
 class Contrasts(NamedTuple):
@@ -28,6 +34,11 @@ class Contrasts(NamedTuple):
     external: tuple[str, ...]
     measure: Measure
     outcome_sd: Any
+
+    @classmethod
+    def of(cls, effects: Any, labels: Sequence[Label], estimate: Any, cov: Any, ok: Any) -> "Contrasts":
+        about = effects.treatments, effects.external, effects.measure, effects.outcome_sd
+        return cls(labels, labels, estimate, cov, ok, *about)
 
     @property
     def fitted(self) -> list[Label]:
@@ -61,8 +72,7 @@ def run(contrasts: Contrasts, options: Options) -> PooledArrays:
     # Only REML needs the level inside the kernel.
     plan = Plan(model, options.method, options.residual, 0.0 if sampled else options.level, *lengths)
     data = (contrasts.estimate, contrasts.cov, contrasts.ok)
-    result = fit_cells(
-        plan, design, *data, contrasts.priors(options), _key(options.seed) if sampled else None
-    )
+    kernel, key = _traced if is_tracing() else _concrete, _key(options.seed) if sampled else None
+    fit, status, by_population = kernel(plan, design, *data, contrasts.priors(options), key)
     names = () if model == "classical" else population_names(contrasts.labels, contrasts.external)
-    return PooledArrays(*result, model, options.level, names, contrasts.treatments)
+    return PooledArrays(fit, status, by_population, model, options.level, names, contrasts.treatments)

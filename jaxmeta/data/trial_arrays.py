@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmeta.errors import InputError
+from jaxmeta.errors import InputError, require_choice
 
 _STATIC = {"static": True}
 
@@ -36,6 +36,27 @@ class TrialArrays:
     external: tuple[int, ...] = field(default=(), metadata=_STATIC)
     unreported: tuple[tuple[int, str], ...] = field(default=(), metadata=_STATIC)
     arms: tuple[tuple[int, ...], ...] | None = field(default=None, metadata=_STATIC)
+
+    def checked_shape(self) -> tuple[int, int]:
+        """The numbers of studies and of columns, if the arrays and their description fit together."""
+        shape = jnp.shape(self.arm)
+        shapes = {name: jnp.shape(array) for name, array in self.covariates.items()}
+        shapes |= {"arm": shape, "outcome": jnp.shape(self.outcome)}
+        if len(shape) != 2 or 0 in shape or set(shapes.values()) != {shape}:
+            raise InputError(f"TrialArrays need one shape (studies, patients) throughout, not {shapes}.")
+        if self.size is not None and jnp.shape(self.size) != shape[:1]:
+            raise InputError(f"size needs one number for each of the {shape[0]} studies.")
+        if self.arms is not None and len(self.arms) != shape[0]:
+            raise InputError(f"arms needs the treatments of each of the {shape[0]} studies.")
+        require_choice("outcome_type", self.outcome_type, ("binary", "continuous", "count"))
+        for name in (*self.binary, *(name for _, name in self.unreported)):
+            require_choice("A covariate in binary or unreported", name, self.covariates)
+        for number in (*self.summaries, *self.external, *(number for number, _ in self.unreported)):
+            if number not in range(1, shape[0] + 1):
+                raise InputError(
+                    f"Studies are numbered from 1 to {shape[0]}, so there is no study {number!r}."
+                )
+        return shape[0], shape[1]
 
     @classmethod
     def from_rows(

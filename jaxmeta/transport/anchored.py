@@ -40,7 +40,7 @@ def compare(
     cells = effects.to_frame()
     require_choice("treatment", treatment, effects.treatments)
     require_choice("baseline", baseline, effects.treatments)
-    require_choice("population", population, list(cells["target"].unique()))
+    require_choice("population", population, list((cells if arms is None else arms)["target"].unique()))
     if treatment == baseline:
         raise InputError(f"Give two different treatments, not {treatment!r} twice.")
     here = cells[cells["target"] == population]

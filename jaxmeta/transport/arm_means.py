@@ -70,7 +70,9 @@ class ArmMeans:
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"The Estimator needs means= to pick the arms' means out: {error}") from error
         if means.shape != (plan.arms,):
-            raise InputError(f"The Estimator's means have shape {means.shape}, but there are {plan.arms} arms.")
+            raise InputError(
+                f"The Estimator's means have shape {means.shape}, but there are {plan.arms} arms."
+            )
         return means
 
     def total(self, points: Sample, target: Sample, x: Array, u: Array) -> Array:

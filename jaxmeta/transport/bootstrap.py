@@ -11,7 +11,7 @@ from jaxmeta.transport.grid import fit_grid, observed_means
 from jaxmeta.transport.plan import Plan, Rows, Studies
 
 MOST_FAILED = 0.1
-_MOST_VALUES_IN_A_BATCH = 2**18
+_MOST_VALUES_IN_A_BATCH = 2**22
 
 
 def _resampled(studies: Studies, key: Array) -> Rows:

@@ -100,7 +100,11 @@ def fit_cell(
 
     def tally(point: Point) -> tuple[Array, Outer, Outer]:
         weight, gap = arms.weight(u, point), with_one((point.terms - frame.aim)[:size])
-        return weight**2, Outer(weight, with_one(point.terms[:size])), Outer(weighting.weight(u, point) * gap, gap)
+        return (
+            weight**2,
+            Outer(weight, with_one(point.terms[:size])),
+            Outer(weighting.weight(u, point) * gap, gap),
+        )
 
     square, after, spread = points.mean(tally)
     _, before, before_cov = source.moments(
@@ -159,7 +163,9 @@ def source_influence(plan: Plan, method: type[Weighting], fitted: Fitted, size: 
     if plan.variance != "jackknife":
         return fitted.by_weights @ of_weights(u) + fitted.by_means @ of_means(x, u)
     own_parts = jax.jacfwd(of_weights)(u), *jax.jacfwd(of_means, (0, 1))(x, u)
-    weights_by_u, by_x, by_u = (whole - part / size for whole, part in zip(fitted.bread, own_parts, strict=True))
+    weights_by_u, by_x, by_u = (
+        whole - part / size for whole, part in zip(fitted.bread, own_parts, strict=True)
+    )
     step = jnp.where(frame.own, 0, _solved(weights_by_u, of_weights(u)))
     return -fitted.gradient @ _solved(by_x, of_means(x, u) - by_u @ step)
 

@@ -1,11 +1,10 @@
 """From the kernel's cells and the published arms to the contrasts that a user sees."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
@@ -78,6 +77,14 @@ def _own_cell(plan: Plan, trial: Published) -> tuple[Components, Array]:
     return own, corrected & ~reported
 
 
+def as_key(seed: Any) -> Array:
+    """A typed key from a whole number or a key of either kind."""
+    if hasattr(seed, "dtype") and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        return seed
+    return jax.random.wrap_key_data(seed) if jnp.ndim(seed) else jax.random.key(seed)
+
+
+@partial(jax.jit, static_argnums=0)
 def components(
     plan: Plan, studies: Studies | None, margins: Margins | None, published: Published, key: Array
 ) -> tuple[Components, Joint | None, Array]:
@@ -95,7 +102,8 @@ def components(
     return Components(*vectors, cov=block_diag(joint.cov, own.cov)), joint, corrected  # type: ignore[misc]
 
 
-def contrasts(parts: Components, plus: Array, minus: Array | None) -> Components:
+@jax.jit
+def contrasts(parts: Components, plus: Any, minus: Any) -> Components:
     """The components at `plus` less those at `minus`. A failed contrast has NaN for its numbers."""
     estimate, status, noise, ess = (part[plus] for part in parts[:4])
     cov = parts.cov[plus][:, plus]
@@ -107,32 +115,3 @@ def contrasts(parts: Components, plus: Array, minus: Array | None) -> Components
     ok = status == 0
     cov = jnp.where(ok[:, None] & ok[None, :], (cov + cov.T) / 2, jnp.nan)
     return Components(jnp.where(ok, estimate, jnp.nan), status, noise, jnp.where(ok, ess, jnp.nan), cov)
-
-
-class Roles(NamedTuple):
-    """Studies by number, in the kernel's order, and each study's treatments."""
-
-    sources: Sequence[int]
-    row_targets: Sequence[int]
-    summary_targets: Sequence[int]
-    published: Sequence[int]
-    treatments: Sequence[Sequence[int]]
-
-    @property
-    def targets(self) -> list[int]:
-        return [*self.row_targets, *self.summary_targets]
-
-    def places(self, width: int) -> dict[tuple[int, int], int]:
-        """Where each (target, source) starts among the components, if each has `width` of them."""
-        cells = [(j, k) for j in self.targets for k in self.sources] + [(j, j) for j in self.published]
-        return dict(sorted((cell, width * i) for i, cell in enumerate(cells)))
-
-    def _listed(self, plan: Plan, baselines: Mapping[int, int]) -> Iterator[tuple[int, ...]]:
-        for (j, k), start in self.places(len(plan.components)).items():
-            base, held = baselines.get(k, 0), self.treatments[k]
-            for arm in (arm for arm in range(len(held)) if arm != base):
-                yield j, k, held[arm], held[base], start + arm * plan.network, start + base
-
-    def contrasts(self, plan: Plan, baselines: Mapping[int, int]) -> np.ndarray:
-        """Rows of (target, source, treatment, baseline, plus, minus). A baseline is a trial's first arm by default."""
-        return np.array(list(self._listed(plan, baselines)), int).reshape(-1, 6)

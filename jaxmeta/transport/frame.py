@@ -91,13 +91,12 @@ def matched(plan: Plan, frame: Frame, terms: Array) -> Array:
 def point_of(plan: Plan, frame: Frame, row: Rows) -> Point:
     terms = terms_of(plan.design, frame.threshold, row)
     eligible = _eligible(plan, frame.aim, frame.used, terms)
-    basis = orthonormal(plan, frame, terms)
-    model = basis if plan.design.square else coordinates(frame, frame.model, plan.design.model, terms)
+    basis, square = eligible * orthonormal(plan, frame, terms), plan.design.square
     return Point(
         eligible=eligible,
-        model=model if plan.design.square else eligible * model,
-        matched=basis if plan.design.square else matched(plan, frame, terms),
-        basis=eligible * basis,
+        model=basis if square else eligible * coordinates(frame, frame.model, plan.design.model, terms),
+        matched=basis if square else matched(plan, frame, terms),
+        basis=basis,
         terms=terms,
         arm=(row.arm == jnp.arange(plan.arms)).astype(terms.dtype),
         outcome=row.outcome,

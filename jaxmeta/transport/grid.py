@@ -82,7 +82,12 @@ def row_covariance(plan: Plan, studies: Studies, observed: Array, grid: Grid) ->
     def gram(study: Array) -> tuple[Array, Array]:
         sample, (k, is_source) = studies.sample(plan, study), _place(studies.sources, study)
         sides = [
-            (partial(source_influence, plan, method), _pick(fitted, (slice(None), k)), sample.size, sample.size)
+            (
+                partial(source_influence, plan, method),
+                _pick(fitted, (slice(None), k)),
+                sample.size,
+                sample.size,
+            )
             for (method, _), fitted in zip(runs, grid.fitted, strict=True)
         ]
         touched = [jnp.where(is_source, places[:, k], count).ravel()]

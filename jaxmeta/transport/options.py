@@ -47,7 +47,9 @@ class Options:
             find_measure(self.measure)
         for name in ("weight_model", "moments"):
             if not isinstance(getattr(self, name), str | None):
-                raise InputError(f"{name} must be a formula such as 'age + male', not {getattr(self, name)!r}.")
+                raise InputError(
+                    f"{name} must be a formula such as 'age + male', not {getattr(self, name)!r}."
+                )
         require_fraction("level", self.level)
         if self.truncate is not None and self.truncate != 1:
             require_fraction("truncate", self.truncate)

@@ -45,7 +45,9 @@ class Plan:
     pseudo_rows: int
 
     @classmethod
-    def of(cls, options: Options, outcome_type: str, most_blocks: int, pseudo_rows: int, **rest: Any) -> "Plan":
+    def of(
+        cls, options: Options, outcome_type: str, most_blocks: int, pseudo_rows: int, **rest: Any
+    ) -> "Plan":
         """Sizes are kept only where an option needs them, so that they cause no compilation otherwise."""
         return cls(
             estimator=find_estimator(options.estimator, outcome_type, options.allocation is not None),

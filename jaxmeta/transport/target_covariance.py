@@ -39,7 +39,9 @@ def _average(values: Array, weights: Array) -> Array:
     return (jnp.where(weights > 0, values, 0) * weights).sum(0) / nonzero(weights.sum(0))
 
 
-def _from_correlation(plan: Plan, studies: Studies, j: Array, cells: Summary, both: Array, cov: Array) -> Array:
+def _from_correlation(
+    plan: Plan, studies: Studies, j: Array, cells: Summary, both: Array, cov: Array
+) -> Array:
     """Squares and products are taken about each trial's own means, so that no origin can matter."""
     design, size = plan.design, plan.design.moments
 

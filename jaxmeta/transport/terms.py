@@ -94,7 +94,9 @@ class Design:
             for term in moments
             if is_linear(term) and term[0].kind == "numeric" and _closed(term[0].name, model, moments)
         )
-        return cls(tuple(covariates), columns, len(moments), tuple(sorted(map(columns.index, model))), centred)
+        return cls(
+            tuple(covariates), columns, len(moments), tuple(sorted(map(columns.index, model))), centred
+        )
 
     @property
     def square(self) -> bool:

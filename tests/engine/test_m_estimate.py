@@ -140,7 +140,15 @@ X = np.linspace(-1, 1, 20)
         (logistic, [0, 0], {"x": np.column_stack([X, 3 * X]), "y": np.arange(20) % 2}),
         (mean_and_variance, START, {"y": np.array([1.0])}),
     ],
-    ids=["no root", "root at infinity", "no minimum", "separation", "quasi-separation", "collinear", "one row"],
+    ids=[
+        "no root",
+        "root at infinity",
+        "no minimum",
+        "separation",
+        "quasi-separation",
+        "collinear",
+        "one row",
+    ],
 )
 def test_a_failed_solve_has_no_numbers(psi, init, data):
     with pytest.warns(jm.JaxmetaWarning, match="m_estimate failed"):

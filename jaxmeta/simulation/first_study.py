@@ -1,0 +1,76 @@
+"""The paper's first simulation study: two trials with rows, standardized to a third that gives summaries.
+
+L1 is uniform, and L2 and the arm are fair coins. In setting 2, trial 1 overlaps the others poorly.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmeta.data.trial_arrays import TrialArrays
+from jaxmeta.engine.interval import Estimate
+from jaxmeta.errors import InputError
+from jaxmeta.transport.standardize import standardize
+
+PAPER = {"estimator": "ht", "allocation": 0.5}
+_TREATMENT_TERMS = np.array([1.75, 0.5, -0.25])
+
+
+def _odds(xp: Any, setting: Any, first: Any, second: Any) -> tuple[Any, Any]:
+    """The odds of trials 2 and 3 against trial 1."""
+    linear, bend = 1 - first - second, 3 * (setting - 1) * first**2
+    return xp.exp(linear - bend), xp.exp(-linear - bend)
+
+
+def _risk(xp: Any, treatment_term: Any, arm: Any, first: Any, second: Any) -> Any:
+    return 1 / (1 + xp.exp(0.25 - treatment_term * arm - (1 + 2 * arm) * (first - second)))
+
+
+def generate(key: Array, setting: Any, n: int) -> TrialArrays:
+    """`n` patients in all, of whom trial 1 gives only summaries. `setting` is 1 or 2, and may be traced."""
+    first, coins, member, response = jax.random.uniform(key, (4, n))
+    second, arm = jnp.floor(2 * coins), jnp.floor(4 * coins) % 2
+    two, three = _odds(jnp, setting, first, second)
+    member *= 1 + two + three
+    study = 1 + (member > 1) + (member > 1 + two)
+    outcome = response < _risk(jnp, jnp.asarray(_TREATMENT_TERMS)[study - 1], arm, first, second)
+    # No trial expects more than 57% of the patients, so this is at least six SDs to spare.
+    width = min(n, int(0.57 * n + 3 * n**0.5))
+    return TrialArrays.from_rows(
+        study,
+        {"L1": first, "L2": second},
+        arm,
+        outcome,
+        studies=3,
+        width=width,
+        outcome_type="binary",
+        binary=("L2",),
+        summaries=(1,),
+    )
+
+
+def analysis(data: TrialArrays, key: Any = 0, **options: Any) -> dict[str, Estimate]:
+    """θ(1,2) and θ(1,3), by the paper's estimator unless `options` for `standardize` say otherwise."""
+    defaults = PAPER if options.get("estimator", "ht") == "ht" else {}
+    effects = standardize(data, **{**defaults, "targets": "1", "seed": key, **options})
+    return {f"theta(1,{source})": effects.cell(1, source) for source in (2, 3)}
+
+
+def true_means(setting: int, target: int, source: int) -> np.ndarray:
+    """The risks under control and under the source's treatment in the target, by Gauss-Legendre quadrature."""
+    if setting not in (1, 2):
+        raise InputError(f"setting must be 1 or 2, not {setting!r}.")
+    nodes, weights = np.polynomial.legendre.leggauss(40)
+    first, second = np.meshgrid((nodes + 1) / 2, [0.0, 1.0])
+    odds = np.array([np.ones_like(first), *_odds(np, setting, first, second)])
+    mass = weights * odds[target - 1] / odds.sum(0)
+    risks = [_risk(np, _TREATMENT_TERMS[source - 1], arm, first, second) for arm in (0, 1)]
+    return np.array([np.average(risk, weights=mass) for risk in risks])
+
+
+def truth(setting: int, n: int | None = None) -> dict[str, float]:
+    """The true risk differences, which do not depend on `n`."""
+    return {f"theta(1,{k})": float(np.diff(true_means(setting, 1, k))[0]) for k in (2, 3)}

@@ -1,0 +1,175 @@
+"""What a user must be told about their cells, with the cause and a remedy."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxmeta.data.trials import PatientStudy
+from jaxmeta.engine.status import MESSAGES, Status
+from jaxmeta.transport.run import Run
+from jaxmeta.transport.terms import is_linear, label
+
+IMBALANCE = 0.1
+_FAR = 3  # SDs
+_MOST_LISTED = 8
+_REMEDIES = {
+    Status.NOT_CONVERGED: "Try fewer terms, or the same terms for weight_model and moments.",
+    Status.SINGULAR: "A term may be constant within an arm, or have no moment. Try fewer terms.",
+    Status.TOO_FEW_PATIENTS: "Each arm needs two patients, and the jackknife must be able to leave any one out.",
+    Status.NO_EVENTS: "A difference (measure='rd' or 'md') can be estimated.",
+    Status.UNDEFINED_MEASURE: "Use a difference, or estimator='hajek', whose means stay in the outcome's range.",
+    Status.UNSTABLE_BOOTSTRAP: "The overlap is thin. Match fewer terms, or use variance='jackknife'.",
+}
+
+
+def listed(items: Sequence[str]) -> str:
+    more = f", and {len(items) - _MOST_LISTED} more" if len(items) > _MOST_LISTED else ""
+    return ", ".join(items[:_MOST_LISTED]) + more
+
+
+def _cell(run: Run, j: int, k: int) -> str:
+    return f"source {run.columns.roles.names[k]!r} in target {run.columns.roles.names[j]!r}"
+
+
+def failures(cells: pd.DataFrame, run: Run | None) -> Iterator[str]:
+    """One warning for each target and cause."""
+    outside = {} if run is None else _outside(run)
+    causes: dict[tuple[str, str, str], dict[str, None]] = defaultdict(dict)
+    for cell in cells[cells["status"] != "ok"].to_dict("records"):
+        status = Status[cell["status"].upper()]
+        cause = f"{MESSAGES[status]}. {_REMEDIES.get(status, '')}"
+        if status == Status.NO_OVERLAP:
+            jointly = (
+                "the target's moments lie outside what any weighting of the source's patients can reach."
+            )
+            cause = outside.get((cell["target"], cell["source"]), jointly)
+            cause += " Match fewer terms, or leave this population out."
+        arm = f" ({cell['treatment']} against {cell['baseline']})" if "treatment" in cell else ""
+        causes[cell["target"], cell["status"], cause.strip()][f"{cell['source']!r}{arm}"] = None
+    for (target, name, cause), sources in causes.items():
+        yield f"Target {target!r} has no estimate from source {listed(list(sources))} ({name}): {cause}"
+
+
+def _outside(run: Run) -> dict[tuple[str, str], str]:
+    """For each cell whose target's mean is beyond the source's range, a sentence that names the terms."""
+    design, roles, found = run.plan.design, run.columns.roles, {}
+    places = [i for i in range(design.moments) if is_linear(design.terms[i])]
+    places += [i for i in range(design.moments, len(design.terms)) if i not in design.model]
+    ranges = {k: np.quantile(run.columns.matrix(k, places), [0, 1], axis=1) for k in roles.sources if places}
+    for j, k, place in run.cells():
+        reasons = []
+        for i, low, high in zip(places, *ranges.get(k, [(), ()]), strict=True):
+            name, origin = label(design.terms[i]), run.columns.origin.get(label(design.terms[i]), 0.0)
+            aim = (run.studies.threshold if design.median[i] else run.joint.aims)[j, i]
+            on_edge = aim in (low, high) and low < high and not design.indicator[i]
+            if run.used[place][i] and (on_edge or not low - 1e-9 <= aim <= high + 1e-9):
+                where = f"is constant at {low + origin:.4g}" if low == high else "does not range beyond that"
+                reasons.append(f"{name!r} is {aim + origin:.4g} in the target, and in the source it {where}.")
+        if reasons and j != k:
+            found[roles.names[j], roles.names[k]] = " ".join([*reasons, *_unit_mismatch(run, place[0])])
+    return found
+
+
+def _unit_mismatch(run: Run, row: int) -> Iterator[str]:
+    design, roles = run.plan.design, run.columns.roles
+    others = np.array(roles.sources) != roles.targets[row]
+    for i, term in enumerate(design.terms[: design.moments]):
+        sources = others & run.used[row, :, i]
+        far = sources.any() and (abs(run.moments["smd_before"][row, sources, i]) > _FAR).all()
+        if far and is_linear(term) and term[0].kind == "numeric":
+            means = run.moments["before"][row, sources, i]
+            yield (
+                f"The mean of {term[0].name!r} is far from that of every source ({means.min():.4g} to "
+                f"{means.max():.4g}): check for a unit mismatch, such as months for years."
+            )
+
+
+def cautions(run: Run) -> Iterator[str]:
+    """Warnings on cells that have an estimate."""
+    summary, roles = run.joint.grid.summary, run.columns.roles
+    fitted = [cell for cell in run.cells() if cell[0] != cell[1] and (summary.status[cell[2]] == 0).any()]
+    for row in dict.fromkeys(place[0] for _, _, place in fitted):
+        yield from (
+            f"Target {roles.names[roles.targets[row]]!r}: {hint}" for hint in _unit_mismatch(run, row)
+        )
+    if not run.plan.estimator.weighted:
+        outside = _outside(run)
+        if beyond := [_cell(run, j, k) for j, k, _ in fitted if (roles.names[j], roles.names[k]) in outside]:
+            yield f"A target's mean is outside the source's range, so the model extrapolates: {listed(beyond)}."
+    small = [
+        f"{ess:.1f} of {size} for {_cell(run, j, k)}"
+        for j, k, place in sorted(fitted, key=lambda cell: summary.ess[cell[2]])
+        if (ess := summary.ess[place]) < min(200, max(30, (size := run.studies.size[k]) / 10), 0.999 * size)
+    ]
+    if small:
+        yield (
+            f"A few patients carry the weight. The effective sample size is {listed(small)}. Sandwich intervals "
+            "are then too narrow: try variance='jackknife' or variance='bootstrap', fewer terms, or truncate."
+        )
+    yield from _imbalance(run, fitted)
+    failed = run.joint.failed.reshape(summary.status.shape)
+    shares = [(j, k, failed[place][summary.status[place] == 0].max(initial=0)) for j, k, place in run.cells()]
+    if some := [f"{share:.1%} for {_cell(run, j, k)}" for j, k, share in shares if share > 0]:
+        yield f"Some bootstrap resamples failed, so these standard errors may be too small: {listed(some)}."
+
+
+def _imbalance(run: Run, fitted: Sequence[tuple[int, int, tuple[int, int]]]) -> Iterator[str]:
+    plan, summary, gaps = run.plan, run.joint.grid.summary, []
+    if not plan.estimator.weighted or not plan.design.moments:
+        return
+    whitening = np.concatenate([group.frame.moments.matrix for group in run.joint.grid.fitted])
+    for j, k, place in fitted:
+        mean, aim = summary.after[place], run.joint.aims[j, : plan.design.moments]
+        # Raw squares hide a gap in spread behind their large SD, so the orthonormal terms are judged too.
+        in_basis = whitening[place] @ (mean[1:] / mean[0] - aim)
+        sizes = np.where(
+            run.used[place][: len(aim)], np.fmax(abs(run.moments["smd_after"][place]), abs(in_basis)), 0
+        )
+        size, what = max(
+            (sizes.max(), label(plan.design.terms[sizes.argmax()])), (abs(mean[0] - 1), "the mean weight")
+        )
+        if size > IMBALANCE:
+            gaps.append(f"{size:.2f} in {what} for {_cell(run, j, k)}")
+    if gaps:
+        remedy = "Use the same terms for weight_model and moments" + ", and no truncate" * bool(plan.truncate)
+        remedy = (
+            remedy.replace("Use", "Use weighting='moments' with") if plan.weighting != "moments" else remedy
+        )
+        yield (
+            f"A standardized imbalance above {IMBALANCE} remains after weighting, which biases the estimate: "
+            f"{listed(gaps)}. {remedy}."
+        )
+
+
+def assumptions(run: Run, omitted: pd.DataFrame, allocation_given: bool) -> Iterator[str]:
+    """Warnings on what was left out or stood in."""
+    columns, design = run.columns, run.plan.design
+    for j in (*columns.roles.summary_targets, *columns.roles.imputed):
+        medians = [design.terms[i] for i in np.flatnonzero(design.median & columns.known[j])]
+        yield from filter(None, (columns.statistics(j, term)[0].caveat for term in medians))
+    for term in omitted["term"].unique():
+        i = [label(term) for term in design.terms].index(term)
+        names = [
+            repr(name)
+            for name, known in zip(columns.roles.names, columns.known[:, i], strict=True)
+            if not known
+        ]
+        yield (
+            f"The term {term} is unreported in study {listed(names)}, and was left out of the cells that involve "
+            "it. This assumes that, given the other terms, it does not modify the effect or does not differ "
+            "between those trials."
+        )
+    for k in columns.roles.sources if allocation_given else ():
+        study = columns.trials.studies[k]
+        assert isinstance(study, PatientStudy)
+        for code, share in zip(study.treatments, run.studies.allocation[k], strict=False):
+            seen = np.mean(study.arm == code)
+            if abs(seen - share) > 4 * np.sqrt(share * (1 - share) / study.size):
+                yield (
+                    f"allocation gives arm {columns.trials.treatments[code]!r} of study {study.name!r} the share "
+                    f"{share:.3g}, but it holds {seen:.3g} of the patients. A wrong share biases the estimate: "
+                    "give each study's shares by arm, or leave allocation out."
+                )
+                break

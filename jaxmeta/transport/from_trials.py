@@ -1,0 +1,186 @@
+"""Pack `Trials` into the kernel's arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmeta.data.trials import PatientStudy, SummaryStudy
+from jaxmeta.errors import InputError
+from jaxmeta.transport.allocation import given_allocation
+from jaxmeta.transport.columns import Columns
+from jaxmeta.transport.contrasts import Published
+from jaxmeta.transport.imputation import CENSUS_ROWS, Margins
+from jaxmeta.transport.options import Options
+from jaxmeta.transport.plan import Plan, Rows, Studies
+from jaxmeta.transport.terms import is_linear
+
+BLOCK = 512
+_FEWEST_BLOCKS = 64
+_MOST_PSEUDO_ROWS = 2**17
+
+
+def _rounded_up(count: float, least: int = 1) -> int:
+    """A power of two, so that data of many sizes share a compilation."""
+    return max(least, 1 << (int(count) - 1).bit_length())
+
+
+def _row_counts(columns: Columns) -> np.ndarray:
+    counts = np.zeros(len(columns.roles.names), int)
+    for i in columns.roles.with_rows:
+        size = columns.trials.studies[i].size
+        counts[i] = round(size) if np.isfinite(size) else CENSUS_ROWS
+    return counts
+
+
+def make_plan(columns: Columns, options: Options) -> Plan:
+    trials, roles = columns.trials, columns.roles
+    sizes = [size for j in roles.summary_targets if np.isfinite(size := trials.studies[j].size)]
+    return Plan.of(
+        options,
+        trials.outcome_type,
+        most_blocks=_rounded_up(np.ceil(_row_counts(columns).max() / BLOCK), 8),
+        pseudo_rows=min(_rounded_up(np.ceil(max(sizes, default=1)), BLOCK), _MOST_PSEUDO_ROWS),
+        design=columns.design,
+        arms=roles.arms,
+        network=trials.network,
+        blocked=True,
+        sequential=True,
+    )
+
+
+def make_studies(columns: Columns, options: Options) -> Studies:
+    trials, roles, design = columns.trials, columns.roles, columns.design
+    size, shape = _row_counts(columns), columns.known.shape
+    blocks, first = -(-size // BLOCK), np.zeros_like(size)
+    real, imputed = [i for i in roles.with_rows if i not in roles.imputed], list(roles.imputed)
+    capacity = _rounded_up(blocks[real].sum(), _FEWEST_BLOCKS)
+    first[real] = np.cumsum(blocks[real]) - blocks[real]
+    first[imputed] = capacity + np.cumsum(blocks[imputed]) - blocks[imputed]
+    rows = Rows(
+        np.zeros((capacity, shape[1], BLOCK)),  # type: ignore[arg-type]
+        np.full((capacity, BLOCK), -1, np.int32),  # type: ignore[arg-type]
+        np.zeros((capacity, BLOCK)),  # type: ignore[arg-type]
+    )
+    mean, sd, threshold = np.zeros(shape), np.full(shape, np.nan), np.zeros(shape)
+    observed = np.zeros((len(size), roles.arms))
+    for i in {*real, *roles.targets}:
+        study = trials.studies[i]
+        if isinstance(study, SummaryStudy):
+            mean[i], sd[i], threshold[i] = _published_moments(columns, i, study, options)
+            continue
+        place = _pack(columns, i, study, [part[first[i] : first[i] + blocks[i]] for part in rows])
+        observed[i] = (place == np.arange(roles.arms)[:, None]).mean(1)
+        threshold[i, design.median] = np.median(
+            columns.matrix(i, list(np.flatnonzero(design.median))), axis=1
+        )
+    allocation = given_allocation(options, roles, trials.treatments)
+    arrays: dict[str, Any] = {
+        name: np.array(getattr(roles, name), int)
+        for name in ("sources", "row_targets", "summary_targets", "with_rows")
+    } | {
+        "first": first,
+        "size": size,
+        "n": np.where(np.isinf(n := [study.size for study in trials.studies]) | (size == 0), n, size),
+        "status": np.zeros(len(size), np.int32),
+        "mean": mean,
+        "sd": sd,
+        "threshold": threshold,
+        "known": columns.known,
+        "allocation": observed if allocation is None else allocation,
+        "origin": np.array(design.at_linear_terms(columns.origin, 0.0)),
+    }
+    return Studies(rows, **arrays)
+
+
+def _pack(columns: Columns, i: int, study: PatientStudy, blocks: list[Any]) -> np.ndarray:
+    """Write a study's rows into its blocks, and return the place of each patient's arm."""
+    compared = study.arm >= 0
+    place = np.where(compared, np.searchsorted(study.treatments, study.arm), -1)
+    # The other arms get an outcome that occurs, in case an estimator takes its logarithm.
+    outcome = np.where(compared, study.outcome, study.outcome[np.argmax(compared)])
+    parts = columns.matrix(i, range(len(columns.design.terms))), place, outcome
+    for block, part in zip(blocks, parts, strict=True):
+        padded = np.pad(
+            part, [(0, 0)] * (part.ndim - 1) + [(0, len(block) * BLOCK - len(place))], mode="edge"
+        )
+        block[:] = np.moveaxis(padded.reshape(*part.shape[:-1], len(block), BLOCK), -2, 0)
+    return place
+
+
+def _published_moments(columns: Columns, j: int, study: SummaryStudy, options: Options) -> np.ndarray:
+    """A study's mean, SD and median threshold for each column that it reports."""
+    design = columns.design
+    mean, sd, threshold = table = np.zeros((3, len(design.terms)))
+    sd[:] = np.nan
+    for i, term in enumerate(design.terms):
+        if not columns.known[j, i] or (i >= design.moments and i in design.model and not design.median[i]):
+            continue
+        figures, factor = [figure.value for figure in columns.statistics(j, term)], term[0]
+        if factor.kind == "median":
+            mean[i], sd[i], threshold[i] = 0.5, 0.5, figures[0]
+        elif j in columns.roles.imputed:
+            continue
+        elif factor.kind != "numeric":
+            mean[i], sd[i] = figures[0], np.sqrt(figures[0] * (1 - figures[0]))
+        else:
+            gap = figures[0] - columns.origin.get(factor.name, 0.0)
+            mean[i] = gap if is_linear(term) else gap**2 + figures[1]
+            variance = study.variances[factor.name]
+            sd[i] = np.sqrt(variance.value) if is_linear(term) else np.nan
+            required = options.target_covariance == "correlation" and np.isfinite(study.size)
+            if required and np.isnan(variance.value) and (options.unreported == "error" or variance.partial):
+                raise InputError(f"target_covariance='correlation' needs reported SDs. {variance.problem}")
+    return table
+
+
+def make_margins(columns: Columns) -> Margins | None:
+    roles, covariates = columns.roles, columns.design.covariates
+    if not roles.imputed:
+        return None
+    most = max([1, *(len(covariate.levels) - 1 for covariate in covariates)])
+    shape = len(roles.imputed), len(covariates)
+    mean, sd, cumulative = np.zeros(shape), np.zeros(shape), np.full((*shape, most), 2.0)
+    for row, j in enumerate(roles.imputed):
+        study = columns.trials.studies[j]
+        assert isinstance(study, SummaryStudy)
+        for i, covariate in enumerate(covariates):
+            shares = [study.means[covariate.name, level].value for level in covariate.levels or [None]]
+            if covariate.kind == "numeric":
+                mean[row, i], sd[row, i] = shares[0], np.sqrt(study.variances[covariate.name].value)
+            else:
+                steps = np.cumsum(shares[:-1]) if covariate.levels else [1 - shares[0]]
+                cumulative[row, i, : len(steps)] = steps
+    scatter, count = np.zeros((2, len(covariates), len(covariates)))
+    for k in roles.sources:
+        held = [i for i, covariate in enumerate(covariates) if covariate.name in columns.values[k]]
+        if held:
+            values = np.array([columns.values[k][covariates[i].name] for i in held])
+            scatter[np.ix_(held, held)] += np.cov(values, ddof=0) * values.shape[1]
+            count[np.ix_(held, held)] += values.shape[1]
+    cov = scatter / np.maximum(count, 1)
+    scale = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1))
+    correlation: Any = np.where(np.eye(len(cov)), 1, cov / np.outer(scale, scale))
+    blocks = -(-_row_counts(columns)[list(roles.imputed)] // BLOCK)
+    parts: Any = [np.repeat(np.nan_to_num(part), blocks, axis=0) for part in (mean, sd, cumulative)]
+    return Margins(parts[0], parts[1], parts[2], correlation)
+
+
+def make_published(columns: Columns, measure: str) -> Published:
+    roles = columns.roles
+    arms = np.zeros((3, len(roles.published), roles.arms))
+    reported = np.full((2, len(roles.published)), np.nan)
+    for row, j in enumerate(roles.published):
+        study = columns.trials.studies[j]
+        assert isinstance(study, SummaryStudy)
+        if study.reported is None or len(study.arms) > 1:
+            for place, code in enumerate(study.treatments):
+                arms[:, row, place] = study.arms[code].size, study.arms[code].mean, study.arms[code].sd
+        elif study.reported.measure != measure:
+            raise InputError(
+                f"Study {study.name!r} reports its effect with the measure {study.reported.measure!r}, but "
+                f"the analysis uses {measure!r}. Use its measure, or give the outcome of each of its arms."
+            )
+        else:
+            reported[:, row] = study.reported.estimate, study.reported.se
+    parts: Any = [*arms, *reported, np.zeros(len(roles.published), np.int32)]
+    return Published(*parts)

@@ -1,0 +1,95 @@
+"""Which studies are sources and targets, and where their cells lie in the kernel's arrays."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxmeta.data.limits import MAX_CELLS
+from jaxmeta.errors import InputError, require_choice
+from jaxmeta.transport.options import Options
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Studies by number. `treatments` lists each study's arms, and `published` those whose own cell comes
+    from summaries. `imputed` targets stand among the `row_targets`.
+    """
+
+    names: Sequence[str]
+    treatments: Sequence[Sequence[int]]
+    network: bool
+    sources: Sequence[int]
+    row_targets: Sequence[int]
+    summary_targets: Sequence[int]
+    imputed: Sequence[int]
+    published: Sequence[int]
+
+    @classmethod
+    def of(
+        cls,
+        names: Sequence[str],
+        treatments: Sequence[Sequence[int]],
+        summaries: Collection[int],
+        network: bool,
+        options: Options,
+    ) -> "Roles":
+        # In a network a single arm is kept, for unanchored comparisons.
+        trials = [i for i, arms in enumerate(treatments) if len(arms) >= (1 if network else 2)]
+        targets = _chosen(names, options.targets)
+        sources = [i for i in trials if i not in summaries]
+        published = [i for i in trials if i in summaries and i in targets]
+        if not sources and not published:
+            raise InputError("No study has an outcome in both arms, so there is no effect to estimate.")
+        targets = targets if sources else []
+        cells = len(published) + len(targets) * sum(max(len(treatments[k]) - 1, 1) for k in sources)
+        if cells > MAX_CELLS:
+            raise InputError(
+                f"The analysis has {cells:,} cells, and the limit is {MAX_CELLS:,}. "
+                "Choose fewer populations with targets=, or give some trials as summaries."
+            )
+        given = [j for j in targets if j in summaries]
+        imputed, given = (given, []) if options.imputations else ([], given)
+        with_rows = [j for j in targets if j not in summaries]
+        return cls(names, treatments, network, sources, with_rows + imputed, given, imputed, published)
+
+    @property
+    def targets(self) -> list[int]:
+        return [*self.row_targets, *self.summary_targets]
+
+    @property
+    def with_rows(self) -> list[int]:
+        return sorted({*self.sources, *self.row_targets})
+
+    @property
+    def arms(self) -> int:
+        return max(2, *map(len, self.treatments))
+
+    def places(self) -> dict[tuple[int, int], int]:
+        """Where each (target, source) starts among the components, sorted by target and source."""
+        cells = [(j, k) for j in self.targets for k in self.sources] + [(j, j) for j in self.published]
+        return dict(sorted((cell, i * (self.arms if self.network else 1)) for i, cell in enumerate(cells)))
+
+    def contrasts(self, baselines: Mapping[int, int]) -> np.ndarray:
+        """Rows of (target, source, treatment, baseline, the treatment's place, the baseline's place).
+
+        A source's baseline is its first arm, unless `baselines` gives the place of another.
+        """
+        rows = []
+        for (j, k), start in self.places().items():
+            base, held = baselines.get(k, 0), self.treatments[k]
+            others = (arm for arm in range(len(held)) if arm != base)
+            rows += [
+                (j, k, held[arm], held[base], start + arm * self.network, start + base) for arm in others
+            ]
+        return np.array(rows, int).reshape(-1, 6)
+
+
+def _chosen(names: Sequence[str], targets: object) -> list[int]:
+    if targets is None:
+        return list(range(len(names)))
+    several = isinstance(targets, Iterable) and not isinstance(targets, str)
+    wanted = [str(name) for name in targets] if several else [str(targets)]  # type: ignore[attr-defined]
+    for name in wanted or [""]:
+        require_choice("targets", name, names)
+    return [i for i, name in enumerate(names) if name in wanted]

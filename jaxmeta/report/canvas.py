@@ -26,7 +26,9 @@ class Plot(Figure):
 
 def new_figure(width: float, height: float) -> Figure:
     """A figure that is laid out in inches by `add_axes`: layout engines take seconds over many labels."""
-    return Plot(figsize=(width, height), dpi=120, layout="none", facecolor="white")
+    figure = Plot(figsize=(width, height), dpi=120, facecolor="white")
+    figure.set_layout_engine("none")
+    return figure
 
 
 def add_axes(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
@@ -45,7 +47,8 @@ def add_axes(figure: Figure, left: float, top: float, width: float, height: floa
 def write(figure: Figure, left: float, top: float, text: str, **style: Any) -> None:
     """Put text on the figure, in inches from the top left corner."""
     across, down = figure.get_size_inches()
-    figure.text(left / across, 1 - top / down, text, **(LITERAL | {"va": "center", "color": INK} | style))
+    style = {**LITERAL, "va": "center", "color": INK, **style}
+    figure.text(left / across, 1 - top / down, text, **style)
 
 
 def add_key(figure: Figure, handles: list[Any]) -> None:

@@ -21,7 +21,7 @@ def plot_network(result: Result) -> Figure:
     studies = effects.studies()
     with_rows = {*moved_cells(effects)["source"], *studies["study"][studies["data"] == "rows"]}
     trials: Counter[tuple[str, str]] = Counter()
-    solid = set()
+    solid: set[tuple[str, str]] = set()
     for source, rows in cells.groupby("source"):
         pairs = list(combinations(sorted({*rows["treatment"], *rows["baseline"]}), 2))
         trials.update(pairs)
@@ -42,7 +42,8 @@ def plot_network(result: Result) -> Figure:
         axes.plot(*np.column_stack([start, end]), color=colour, linewidth=width, linestyle=dashes)
         box = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "edgecolor": colour, "linewidth": 0.6}
         # Off the middle, where the diameters cross.
-        axes.text(*(0.58 * start + 0.42 * end), str(count), ha="center", va="center", bbox=box, **LITERAL)
+        x, y = 0.58 * start + 0.42 * end
+        axes.text(x, y, str(count), ha="center", va="center", bbox=box, **LITERAL)
     for name, (x, y) in places.items():
         axes.plot(x, y, "o", color=INK, markersize=11)
         side_of = "center" if abs(x) < 0.05 else "left" if x > 0 else "right"

@@ -21,7 +21,7 @@ from jaxmeta.report.results import NothingToPlot, Result, effects_of
 from jaxmeta.report.weight_plots import plot_balance, plot_ess, plot_weights
 
 # The browser sets the plots' text, so it finds a font for any script.
-_STYLE = ["default", {"svg.fonttype": "none", "svg.hashsalt": "jaxmeta"}]
+_STYLE: list[Any] = ["default", {"svg.fonttype": "none", "svg.hashsalt": "jaxmeta"}]
 _PLOTS: dict[str, tuple[Callable[[Any], Figure | list[Figure]], str]] = {
     "The effect in each population": (
         plot_populations,

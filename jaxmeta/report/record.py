@@ -71,8 +71,7 @@ def effects_in(name: str, record: Mapping[str, Any]) -> Effects:
         _cov=cov,
         measure=_measure(name, **saved["measure"]),
         _tables={title: _unpacked(table) for title, table in saved["tables"].items()},
-        **{field: saved[field] for field in _AS_THEY_ARE},
-        **{field: tuple(saved[field]) for field in _TUPLES},
+        **{field: saved[field] for field in _AS_THEY_ARE} | {field: tuple(saved[field]) for field in _TUPLES},
     )
 
 

@@ -1,5 +1,7 @@
 """Plots that show whether the weighting can be trusted."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -40,7 +42,7 @@ def plot_balance(result: Result, *, target: object = None, source: object = None
     axes = canvas.add_axes(figure, left, 0.15, width, height)
     band = axes.axvspan(-0.1, 0.1, color="#eceff2", label="Within 0.1 SD", zorder=0)
     axes.axvline(0, color=GREY, linewidth=0.7, zorder=1)
-    style = {"ls": "", "ms": 4.5 if len(cells) < 100 else 2.5, "rasterized": len(table) > _MOST_DOTS}
+    style: dict[str, Any] = {"ms": 4.5 if len(cells) < 100 else 2.5, "rasterized": len(table) > _MOST_DOTS}
     before = axes.plot(table["smd_before"], heights, "o", color=ORANGE, mfc="none", label="Before", **style)
     after = axes.plot(table["smd_after"], heights, "o", color=BLUE, mew=0, label="After weighting", **style)
     axes.set_yticks(range(len(names)), names, **LITERAL)

@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxmeta.simulation.lapack import in_small_batches
 from jaxmeta.simulation.program import Program, settings
 
 _CPU_BATCH = 8
@@ -59,15 +60,19 @@ def chunk_function(program: Program, sizes: Sizes, devices: Sequence[Any]) -> An
     replicate = jaxpr_as_fun(program.jaxpr)
     batch = sizes.batch
 
+    def simulate_batch(words: jax.Array, first: jax.Array, *values: jax.Array) -> jax.Array:
+        if batch == 1:
+            return replicate(words, first, *values)[0][None]
+        indices = first + jnp.arange(batch, dtype=jnp.int32)
+        return jax.vmap(lambda index: replicate(words, index, *values)[0])(indices)
+
     def simulate_chunk(spans: jax.Array, words: jax.Array, *values: jax.Array) -> jax.Array:
-        def one(index: jax.Array) -> jax.Array:
-            return replicate(words, index, *values)[0]
+        batched = jax.make_jaxpr(simulate_batch)(words, spans[0, 0], *values)
+        if devices[0].platform == "cpu":
+            batched = in_small_batches(batched)
 
         def step(i: jax.Array, results: jax.Array) -> jax.Array:
-            first = spans[0, 0] + i * batch
-            rows = (
-                jax.vmap(one)(first + jnp.arange(batch, dtype=jnp.int32)) if batch > 1 else one(first)[None]
-            )
+            (rows,) = jaxpr_as_fun(batched)(words, spans[0, 0] + i * batch, *values)
             return jax.lax.dynamic_update_slice_in_dim(results, rows, i * batch, 0)
 
         empty = jnp.zeros((sizes.capacity, *program.shape), program.precision)

@@ -4,7 +4,10 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from importlib import import_module
 from typing import Any
+
+from threadpoolctl import threadpool_limits
 
 from jaxmeta.simulation.jobs import Job
 from jaxmeta.simulation.kernel import Kernel, compile_kernel, cores
@@ -12,6 +15,12 @@ from jaxmeta.simulation.program import Program
 
 # Long enough to hide the cost of a call, and short enough that Ctrl-C answers at once.
 _CHUNK_SECONDS = 0.2
+
+
+def single_threaded_blas() -> threadpool_limits:
+    """Replications fill the cores, so BLAS's own threads would only spin and wait for each other."""
+    import_module("scipy.linalg")  # JAX's LAPACK, which must be loaded to be limited
+    return threadpool_limits(1, user_api="blas")
 
 
 def run_local(

@@ -17,7 +17,7 @@ from jaxmeta.simulation.cluster import run_cluster
 from jaxmeta.simulation.design import read_design
 from jaxmeta.simulation.jobs import Job, Plan, make_jobs
 from jaxmeta.simulation.layout import Outcome
-from jaxmeta.simulation.local import run_local
+from jaxmeta.simulation.local import run_local, single_threaded_blas
 from jaxmeta.simulation.result import Simulation
 from jaxmeta.simulation.scenarios import label_scenarios, read_scenarios
 from jaxmeta.simulation.tables import summary_table
@@ -81,7 +81,7 @@ def simulate(
             jobs.append(job)
             yield job
 
-    with ExitStack() as stack:
+    with single_threaded_blas(), ExitStack() as stack:
         queue: Iterable[Job] = prepared()
         store, resumed = None, 0
         if checkpoint is not None:

@@ -1,10 +1,13 @@
 import os
 import subprocess
 import sys
+import threading
 from pathlib import Path
 from types import SimpleNamespace
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 
 import jaxmeta as jm
@@ -53,3 +56,48 @@ def test_batches_suit_the_device():
     assert 1 < choose_sizes(small, cpu, 10**6).batch < 100 < choose_sizes(small, gpu, 10**6).batch
     assert 1 < choose_sizes(large, gpu, 10**6).batch < 16 * 10**9 / (4 * 8 * 1_000_000)
     assert choose_sizes(small, gpu, 20).batch <= 20
+
+
+def linear_algebra(a):
+    square = a @ a.mT + jnp.eye(40)[None]
+    return {
+        "solve": jnp.linalg.solve(square, a).sum(),
+        "cholesky": jnp.linalg.cholesky(square).sum(),
+        "eigh": jnp.linalg.eigh(square)[0].max(),
+        "qr": jnp.abs(jnp.linalg.qr(a[..., :25], mode="complete")[0][..., :25]).sum(),
+        "svd": jnp.linalg.svd(a, compute_uv=False).sum(),
+    }
+
+
+def test_batches_of_large_matrices_finish_on_many_threads():
+    """jaxlib's own batching deadlocks on these."""
+    results = []
+
+    def study():
+        def analysis(a):
+            return linear_algebra(a) | {"data": a.reshape(-1)}
+
+        result = run(
+            lambda key: jax.random.normal(key, (3, 40, 40)),
+            analysis,
+            replications=64,
+            threads=8,
+            average="data",
+        )
+        results.append(result.replications())
+
+    thread = threading.Thread(target=study, daemon=True)
+    thread.start()
+    thread.join(300)
+    (table,) = results
+    for row in table["estimate"].to_numpy().reshape(64, -1):
+        a = row[5:].reshape(3, 40, 40)
+        square = a @ a.mT + np.eye(40)
+        expected = [
+            np.linalg.solve(square, a).sum(),
+            np.linalg.cholesky(square).sum(),
+            np.linalg.eigvalsh(square).max(),
+            np.abs(np.linalg.qr(a[..., :25])[0]).sum(),
+            np.linalg.svdvals(a).sum(),
+        ]
+        np.testing.assert_allclose(row[:5], expected, rtol=1e-9)

@@ -27,6 +27,7 @@ _HOMES = {
     "standardize": "transport.standardize",
     "Pooled": "pooling.pooled",
     "pool": "pooling.pool",
+    "leave_one_covariate_out": "pooling.covariate_sensitivity",
     "simulate": "simulation.simulate",
     "save": "report.saving",
     "load": "report.record",

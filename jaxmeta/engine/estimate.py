@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmeta.engine import arguments
 from jaxmeta.engine.checks import all_finite, first_failure, require
+from jaxmeta.engine.compiling import compiled
 from jaxmeta.engine.fit import Fit, parameter_names
 from jaxmeta.engine.least_squares import least_squares, squared_up
 from jaxmeta.engine.linalg import checked_inverse, value_and_jacobian
@@ -49,7 +50,7 @@ def m_estimate(
     if not 0 < start.size <= count:
         raise InputError(f"psi gives {count} equations for {start.size} parameters; it needs one for each.")
     # A fresh function each time: a cached one would keep the old values of whatever psi closes over.
-    x, cov, status = jax.jit(lambda *arrays: _fit(equations, count, *arrays))(start, rows, shares, codes)
+    x, cov, status = compiled(lambda *arrays: _fit(equations, count, *arrays))(start, rows, shares, codes)
     fit = Fit(unravel(x), unravel(jnp.sqrt(jnp.diag(cov))), cov, status, parameter_names(init))
     if not is_tracing() and not fit.ok:
         gaps = [repr(name) for name, column in columns.items() if not jnp.isfinite(column).all()]

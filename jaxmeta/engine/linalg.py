@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxmeta.engine.precision import by_precision
 
-_LARGEST_BY_ELIMINATION = 8
+_LARGEST_BY_ELIMINATION = 32
 
 
 def value_and_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:

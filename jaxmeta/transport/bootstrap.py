@@ -33,7 +33,7 @@ def bootstrap(
 ) -> tuple[Array, Array]:
     """The covariance of the flattened cells over the resamples that succeed, and the share that fail."""
     design, published = plan.design, studies.summary_targets
-    roots = jax.vmap(symmetric_root)(spread) if spread.size else spread
+    roots = plan.across(symmetric_root, spread) if spread.size else spread
     roots /= jnp.sqrt(studies.n[published])[:, None, None]
 
     def refit(key: Array) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from jaxmeta.engine.checks import first_failure, require
+from jaxmeta.engine.compiling import compiled
 from jaxmeta.engine.precision import by_precision
 from jaxmeta.engine.status import Status
 from jaxmeta.transport.arm_means import on_link_scale
@@ -84,7 +85,7 @@ def as_key(seed: Any) -> Array:
     return jax.random.wrap_key_data(seed) if jnp.ndim(seed) else jax.random.key(seed)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(compiled, static_argnums=0)
 def components(
     plan: Plan, studies: Studies | None, margins: Margins | None, published: Published, key: Array
 ) -> tuple[Components, Joint | None, Array]:
@@ -102,7 +103,7 @@ def components(
     return Components(*vectors, cov=block_diag(joint.cov, own.cov)), joint, corrected  # type: ignore[misc]
 
 
-@jax.jit
+@compiled
 def contrasts(parts: Components, plus: Any, minus: Any) -> Components:
     """The components at `plus` less those at `minus`. A failed contrast has NaN for its numbers."""
     estimate, status, noise, ess = (part[plus] for part in parts[:4])

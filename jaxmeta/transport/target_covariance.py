@@ -1,5 +1,7 @@
 """The covariance of φ in a target that gives only summaries, and what it adds to the cells' covariance."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -32,7 +34,7 @@ def target_covariances(plan: Plan, studies: Studies, summary: Summary) -> Array:
         return cov
 
     cells = jax.tree.map(lambda leaf: leaf[len(studies.row_targets) :], summary)
-    return jax.vmap(one_target)(targets, cells)
+    return plan.across(one_target, targets, cells)
 
 
 def _average(values: Array, weights: Array) -> Array:
@@ -81,7 +83,7 @@ def add_target_term(
     patients = None
     if plan.variance == "pseudo_ipd":
         keys = jax.random.split(key, len(n))
-        patients, present = jax.vmap(pseudo_patients, (0, 0, 0, None))(keys, spread, n, plan.pseudo_rows)
+        patients, present = plan.across(partial(pseudo_patients, width=plan.pseudo_rows), keys, spread, n)
         influence = slopes @ patients
         term = influence @ influence.mT / present.sum(1)[:, None, None]
     else:

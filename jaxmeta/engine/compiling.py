@@ -1,0 +1,25 @@
+"""XLA's settings for kernels made of many small operations. They are passed per call, never set globally."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import jax
+
+from jaxmeta.engine.precision import is_tracing
+
+# On a CPU, the older code generator compiles these kernels in half the time and runs them as fast, and
+# plain loops beat the YNNPACK library on arrays that fit in the cache. Other back ends ignore both.
+COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+
+
+def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit` with `COMPILER_OPTIONS`. Under a caller's own `jit`, the caller's settings apply."""
+    inner = jax.jit(function, **options)
+    outer = jax.jit(function, compiler_options=COMPILER_OPTIONS, **options)
+
+    @wraps(function)
+    def call(*args: Any) -> Any:
+        return (inner if is_tracing() else outer)(*args)
+
+    return call

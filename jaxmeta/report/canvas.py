@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 BLUE, ORANGE, GREY, PALE, INK = "#0b63a5", "#c8551b", "#767676", "#c3d9ec", "#1c1c1c"
 SIZE = 8.5
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False, "fontsize": SIZE}
-_LONGEST = 38
+_LONGEST = 40
 
 
 class Plot(Figure):
@@ -59,13 +59,15 @@ def add_key(figure: Figure, handles: list[Any]) -> None:
 def short_names(names: Iterable[str], longest: int = _LONGEST) -> dict[str, str]:
     """Each name on one line, and without its middle if it is long, unless two would then look alike."""
     whole = {name: "".join(c if c.isprintable() else " " for c in str(name)) for name in names}
-    tail = longest // 3
-    cut = {
-        name: text if len(text) <= longest else f"{text[: longest - tail - 1]}…{text[-tail:]}"
-        for name, text in whole.items()
-    }
+    cut = {name: text if len(text) <= longest else _cut(text, longest) for name, text in whole.items()}
     counts = Counter(cut.values())
     return {name: text if counts[text] == 1 else whole[name] for name, text in cut.items()}
+
+
+def _cut(text: str, longest: int) -> str:
+    """The start and the end, in whole words where there are any: half a year or a dose would mislead."""
+    start, end = text[: longest - longest // 4], text[-(longest // 4) - 1 :]
+    return f"{start.rpartition(' ')[0] or start} … {end.partition(' ')[2] or end[1:]}"
 
 
 def text_width(texts: Iterable[str]) -> float:

@@ -59,20 +59,21 @@ def _cell_pages(effects: Effects, cells: pd.DataFrame, inches: float) -> list[Fi
     limits, groups = forest.limits_of(table), table["group"].unique()
     sources = moved_cells(effects)["source"]
     if sources.empty:
-        return [forest.listed_forest(table.drop(columns="group"), effects.measure, axis, limits)]
+        return [forest.listed_forest(table.drop(columns="group"), effects.measure, axis, limits, "Trial")]
     if len(table) + len(groups) <= _MOST_LINES or len(groups) == 1:
         table = table.assign(group="Population " + table["group"], label="from " + table["label"])
-        return [forest.listed_forest(table, effects.measure, axis, limits)]
+        return [forest.listed_forest(table, effects.measure, axis, limits, "")]
 
     alone = ~cells["source"].isin(sources)
     table["label"] = ("from " + cells["source"].map(names)).mask(alone, "own summaries") + contrast
     table["order"] = alone
     panel = forest.PANEL_ROW * table["label"].nunique() + forest.PANEL_GAP
-    step = forest.COLUMNS * int(np.clip(inches / panel, 1, len(groups)))
+    columns = forest.panel_columns(table)
+    step = columns * int(np.clip(inches / panel, 1, len(groups)))
     pages = [
         table[table["group"].isin(groups[start : start + step])] for start in range(0, len(groups), step)
     ]
-    return [forest.panel_forest(page, effects.measure, axis, limits, len(groups)) for page in pages]
+    return [forest.panel_forest(page, effects.measure, axis, limits, columns) for page in pages]
 
 
 def plot_populations(pooled: Pooled, *, treatment: object = None) -> Figure:
@@ -95,10 +96,10 @@ def plot_populations(pooled: Pooled, *, treatment: object = None) -> Figure:
     level = pooled.options["level"]
     if len(chosen) == 1:
         axis = axis_label(effects, level, _against((control, chosen[0])))
-        return forest.listed_forest(table, effects.measure, axis, limits)
+        return forest.listed_forest(table, effects.measure, axis, limits, "Population")
     table["group"] = table["treatment"].map(short_names(chosen))
     axis = axis_label(effects, level, f"each against {short_names([control])[control]}")
-    return forest.panel_forest(table, effects.measure, axis, limits, len(chosen))
+    return forest.panel_forest(table, effects.measure, axis, limits, forest.panel_columns(table))
 
 
 def _against(treatments: tuple[str, ...]) -> str:

@@ -25,7 +25,7 @@ _MARKS = {
     "external": ("^", ORANGE, "External population"),
     "overall": ("D", INK, "Pooled"),
 }
-ROW, PANEL_ROW, PANEL_GAP, COLUMNS = 0.21, 0.155, 0.8, 4
+ROW, PANEL_ROW, PANEL_GAP = 0.21, 0.155, 0.8
 Limits = tuple[float, float]
 
 
@@ -41,14 +41,23 @@ def limits_of(table: pd.DataFrame) -> Limits:
     return low - margin, high + margin
 
 
-def listed_forest(table: pd.DataFrame, measure: Measure, axis: str, limits: Limits) -> Figure:
+def panel_columns(table: pd.DataFrame) -> int:
+    """How many panels fit across a page beside the labels."""
+    columns = 4 if text_width(table["label"].unique()) < 1.6 else 3
+    count = table["group"].nunique()
+    return -(-count // -(-count // columns))  # no more than the rows of panels need
+
+
+def listed_forest(table: pd.DataFrame, measure: Measure, axis: str, limits: Limits, corner: str) -> Figure:
     """One line for each row, under a heading for each group, with the figures at the right."""
     grouped = "group" in table
     starts = (table["group"] != table["group"].shift()).to_numpy() if grouped else np.zeros(len(table), bool)
     lines = np.arange(len(table)) + 1.3 * np.cumsum(starts)
     texts, heading = interval_texts(measure, table), sentence_case(measure_name(measure))
     indent = 0.25 if grouped else 0.1
-    left = max(indent + text_width(table["label"]), 1.15 * text_width(table.get("group", ()))) + 0.2
+    left = (
+        max(indent + text_width(table["label"]), 1.15 * text_width([corner, *table.get("group", ())])) + 0.2
+    )
     right = max(text_width(texts), 1.15 * text_width([heading])) + 0.3
     middle, height = max(3.2, 7.2 - left - right), ROW * (lines[-1] + 1.2)
     axis = textwrap.fill(axis, 75)
@@ -59,6 +68,7 @@ def listed_forest(table: pd.DataFrame, measure: Measure, axis: str, limits: Limi
     axes.set_xlabel(axis, **LITERAL)
 
     edge = left + middle + right - 0.1
+    write(figure, 0.1, 0.2, corner, weight="bold")
     write(figure, edge, 0.2, heading, ha="right", weight="bold")
     for row, line, start, text in zip(table.itertuples(), lines, starts, texts, strict=True):
         top = 0.3 + ROW * (line + 0.6)
@@ -71,16 +81,15 @@ def listed_forest(table: pd.DataFrame, measure: Measure, axis: str, limits: Limi
     return figure
 
 
-def panel_forest(table: pd.DataFrame, measure: Measure, axis: str, limits: Limits, panels: int) -> Figure:
-    """One small panel for each group, all with the same lines and axis. All pages together have `panels`."""
+def panel_forest(table: pd.DataFrame, measure: Measure, axis: str, limits: Limits, columns: int) -> Figure:
+    """One small panel for each group, all with the same lines and axis."""
     order = table.sort_values("order", kind="stable") if "order" in table else table
     lines = {label: line for line, label in enumerate(order["label"].unique())}
     groups = list(table.groupby("group", sort=False))
-    columns = min(COLUMNS, panels)
     left, height = text_width(lines) + 0.2, PANEL_ROW * (len(lines) + 0.2)
-    width = max(1.7, (7.6 - left) / columns)
+    width = max(1.6, (7.6 - left) / columns)
     bottom = -(-len(groups) // columns) * (height + PANEL_GAP)
-    axis = textwrap.fill(axis, 110)
+    axis = textwrap.fill(axis, int(14 * columns * width))
     figure = canvas.new_figure(left + columns * width + 0.05, bottom + 0.6 + 0.15 * axis.count("\n"))
     for place, (group, rows) in enumerate(groups):
         down, across = divmod(place, columns)
@@ -147,7 +156,10 @@ def _ratio_ticks(low: float, high: float, most: int) -> np.ndarray:
         marks = 1 + np.asarray(locator.tick_values(np.expm1(low), np.expm1(high)))
         return marks[(marks >= np.exp(low)) & (marks <= np.exp(high))]
     decades = 10.0 ** np.arange(-13, 14)
-    rounded = [*decades, *(2 * decades), *(5 * decades), *(3 * decades), 1.5, 0.7]
+    decades = decades[np.argsort(np.abs(np.log(decades)), kind="stable")]
+    rounded = (
+        [*decades, *(2 * decades), *(5 * decades), *(3 * decades), 1.5, 0.7] if high - low < 7 else decades
+    )
     kept = [1.0]
     for mark in rounded:
         room = np.abs(np.log(mark / np.array(kept))).min() >= (high - low) / (most + 1.5)

@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from scipy.spatial.distance import cdist
 
 from jaxmeta.report import canvas
 from jaxmeta.report.canvas import BLUE, GREY, INK, LITERAL, short_names, text_width
@@ -35,14 +36,17 @@ def plot_network(result: Result) -> Figure:
     axes = canvas.add_axes(figure, margin, 0.25, side, side)
     axes.set(xlim=(-1.1, 1.1), ylim=(-1.1, 1.1))
     axes.set_axis_off()
+    spots = {pair: np.linspace(places[pair[0]], places[pair[1]], 31) for pair in trials}
+    numbered: list[np.ndarray] = []
     for pair, count in trials.items():
         start, end = places[pair[0]], places[pair[1]]
         width = 1 + 3.5 * (count - 1) / max(max(trials.values()) - 1, 3)
         colour, dashes = (BLUE, "-") if pair in solid else (GREY, (0, (2.5, 1.5)))
         axes.plot(*np.column_stack([start, end]), color=colour, linewidth=width, linestyle=dashes)
         box = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "edgecolor": colour, "linewidth": 0.6}
-        # Off the middle, where the diameters cross.
-        x, y = 0.58 * start + 0.42 * end
+        others = [spots[other] for other in trials if other != pair]
+        x, y = _clearest(spots[pair], others, numbered)
+        numbered.append(np.array([x, y]))
         axes.text(x, y, str(count), ha="center", va="center", bbox=box, **LITERAL)
     for name, (x, y) in places.items():
         axes.plot(x, y, "o", color=INK, markersize=11)
@@ -54,3 +58,13 @@ def plot_network(result: Result) -> Figure:
     ]
     canvas.add_key(figure, handles)
     return figure
+
+
+def _clearest(line: np.ndarray, other_lines: list[np.ndarray], numbers: list[np.ndarray]) -> np.ndarray:
+    """The point of a line, near its middle, that is clearest of the other lines and of their numbers."""
+    points = line[7:-7]
+    clearance = -0.002 * np.abs(np.arange(len(points)) - len(points) // 2)
+    for obstacles, enough in ((other_lines, 0.1), (numbers, 0.2)):
+        if obstacles:
+            clearance += np.minimum(cdist(points, np.vstack(obstacles)).min(axis=1), enough)
+    return points[clearance.argmax()]

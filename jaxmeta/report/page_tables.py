@@ -10,6 +10,7 @@ from jaxmeta.pooling.pooled import Pooled
 from jaxmeta.report.results import Result, effects_of, overall_effects
 from jaxmeta.report.scale import (
     failure_text,
+    interval_parts,
     interval_texts,
     measure_name,
     percent,
@@ -61,11 +62,11 @@ def _words(table: pd.DataFrame, *names: str) -> dict[str, object]:
 def page_tables(result: Result, extras: Mapping[str, pd.DataFrame], best: str) -> Iterator[Table]:
     effects = effects_of(result)
     if isinstance(result, Pooled) and result.status == "ok":
-        yield _populations(result)
         for population in (None, *effects.external) if len(result.treatments) > 2 else ():
             if population is None or population in set(result.populations()["population"]):
                 yield _league(result, population)
                 yield _ranks(result, population, best)
+        yield _populations(result)
         yield _heterogeneity(result)
         yield from (_left_out(result, _LEFT_OUT[name], extras[name]) for name in _LEFT_OUT if name in extras)
     if "indirect" in extras:
@@ -99,17 +100,15 @@ def page_tables(result: Result, extras: Mapping[str, pd.DataFrame], best: str) -
 
 def _populations(pooled: Pooled) -> Table:
     effects, rows = pooled.effects, pooled.populations()
-    rows["population"] += (
-        rows["population"].isin(effects.external).map({True: " (external)", False: ""}).astype(str)
-    )
-    table = pd.concat([overall_effects(pooled).assign(population="Overall"), rows], ignore_index=True)
+    outside = rows["population"].isin(effects.external)
+    external = rows[outside].assign(population=rows["population"][outside] + " (external)")
+    overall = overall_effects(pooled).assign(population="Overall")
+    table = pd.concat([overall, external, rows[~outside]], ignore_index=True)
     columns = _words(table, "population", *(("treatment", "baseline") if "treatment" in rows else ()))
-    wide = interval_texts(
-        effects.measure, table.assign(lower=table.prediction_lower, upper=table.prediction_upper)
-    )
+    wide = table.assign(lower=table["prediction_lower"], upper=table["prediction_upper"])
     figures = {
         _heading(effects, pooled.options["level"]): interval_texts(effects.measure, table),
-        "Prediction for a new trial": [text.partition("(")[2].rstrip(")") for text in wide],
+        "Prediction for a new trial": [bounds for _, bounds in interval_parts(effects.measure, wide)],
     }
     caption = "The mean effect over the trials' versions of the treatment, and the range for one more trial."
     return _table("Pooled effects", caption, columns | figures, len(columns))

@@ -28,27 +28,35 @@ def percent(level: float) -> str:
     return f"{100 * level:g}%"
 
 
-def interval_parts(estimate: Any, lower: Any, upper: Any) -> list[tuple[str, str]]:
-    """Each estimate and its "lower to upper", with two or three digits of the distance between them."""
+def interval_parts(measure: Measure | None, table: pd.DataFrame) -> list[tuple[str, str]]:
+    """Each row's estimate and its "lower to upper". Without a measure, the values stay as they are."""
+    values = table[["estimate", "lower", "upper"]].to_numpy(float)
+    ratio = measure is not None and measure.ratio
     parts = []
-    for point, low, high in zip(*(np.asarray(x, dtype=float) for x in (estimate, lower, upper)), strict=True):
-        sizes = [size for size in (point - low, high - point, abs(point)) if 0 < size < np.inf]
-        decimals = int(np.clip(1 - np.floor(np.log10(2.5 * min(sizes[:2], default=0.1))), 0, 12))
-        decimals = max(decimals, 2 if abs(point) < 10 else 0)
+    for point, low, high in values if measure is None else shown(measure, values):
+        decimals = _decimals(point, low, high, ratio)
         bounds = "" if np.isnan([low, high]).any() else f"{_fixed(low, decimals)} to {_fixed(high, decimals)}"
         parts.append(("", "") if np.isnan(point) else (_fixed(point, decimals), bounds))
     return parts
 
 
 def interval_texts(measure: Measure | None, table: pd.DataFrame) -> list[str]:
-    """Each row as "1.25 (1.05 to 1.52)", or its failure. Without a measure, values stay as they are."""
-    columns = [table[name] for name in ("estimate", "lower", "upper")]
-    parts = interval_parts(*(column if measure is None else shown(measure, column) for column in columns))
+    """Each row as "1.25 (1.05 to 1.52)", or its failure."""
     statuses = table["status"] if "status" in table else ["ok"] * len(table)
     return [
         f"{point} ({bounds})" if bounds else point or failure_text(status)
-        for (point, bounds), status in zip(parts, statuses, strict=True)
+        for (point, bounds), status in zip(interval_parts(measure, table), statuses, strict=True)
     ]
+
+
+def _decimals(point: float, low: float, high: float, ratio: bool) -> int:
+    """Enough for two digits of the interval's width, and to show on which side of no effect it ends."""
+    sizes = [size for size in (point - low, high - point, low if ratio else 0) if 0 < size < np.inf]
+    decimals = int(np.clip(1 - np.floor(np.log10(2.5 * min(sizes, default=0.1))), 0, 12))
+    decimals = max(decimals, 2 if abs(point) < 10 else 0)
+    for _ in range(2):
+        decimals += any(end != ratio and round(end, decimals) == ratio for end in (low, high))
+    return decimals
 
 
 def share_text(row: pd.Series) -> str:

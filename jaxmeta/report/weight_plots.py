@@ -62,7 +62,7 @@ def plot_weights(result: Result, *, target: object = None, source: object = None
         raise NothingToPlot("There are no weights to plot: no source is weighted to another population.")
     count = len(table)
     table = table.iloc[np.argsort((table["ess"] / table["n"]).to_numpy(), kind="stable")[:_MOST_BOXES]]
-    names = short_names([*table["source"], *table["target"]], 26)
+    names = short_names([*table["source"], *table["target"]], 32)
     labels = [f"{names[row.source]} → {names[row.target]}" for row in table.itertuples()]
     sizes = [f"{row.ess:,.0f} of {row.n:,}" for row in table.itertuples()]
     left, right, height = (

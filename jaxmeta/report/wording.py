@@ -34,8 +34,7 @@ def answer(result: Result) -> list[str]:
     cells = effects.to_frame()
     if failed := int((cells["status"] != "ok").sum()):
         findings.append(
-            f"{failed:,} of the {len(cells):,} standardized effects could not be estimated, and count for "
-            "nothing here."
+            f"{failed:,} of the {len(cells):,} standardized effects could not be estimated, and are left out."
         )
     return findings
 

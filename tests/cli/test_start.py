@@ -42,7 +42,8 @@ for arguments in json.loads(sys.argv[1]):
         try:
             main(arguments)
         except SystemExit as stop:
-            results.append([stop.code, out.getvalue(), err.getvalue(), sorted({"jax", "pandas"} & set(sys.modules))])
+            loaded = sorted({"jax", "pandas"} & set(sys.modules))
+            results.append([stop.code, out.getvalue(), err.getvalue(), loaded])
 print(json.dumps(results))
 """
 
@@ -94,7 +95,7 @@ class Count(logging.Handler):
     def emit(self, record): events.append(str(record.msg).lower())
 logger = logging.getLogger("jax._src.compiler")
 logger.addHandler(Count()); logger.setLevel("DEBUG"); logger.propagate = False
-atexit.register(lambda: print(*(sum(f"cache {what} for" in event for event in events) for what in ("miss", "hit"))))
+atexit.register(lambda: print(*map(" ".join(events).count, ("cache miss for", "cache hit for"))))
 from jaxmeta.cli import main
 main()
 """

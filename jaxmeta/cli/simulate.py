@@ -37,21 +37,31 @@ def _check_options(rivals: Rivals, run: Run, flags: Mapping[str, Flag], options:
         "setting": Flag("The paper's setting: 1 or 2.", whole, "1"),
         "n": Flag("Patients in the three trials together.", whole, "1000"),
     },
-    with_defaults(STANDARDIZE, estimator="ht", allocation="0.5"),
+    with_defaults(STANDARDIZE, estimator="ht"),
 )
 def standardization(grid: Grid, rivals: Rivals, run: Run) -> None:
-    """The paper's first study: two trials' effects, standardized to a trial of summaries."""
+    """The paper's first study: two trials' effects, standardized to a trial of summaries.
+
+    As in the paper, the ht estimator knows that the allocation is 0.5, unless --allocation is none.
+    """
     from jaxmeta.transport.options import Options
 
     _require_between(grid, "setting", 1, 2)
     _require_between(grid, "n", 10, MAX_ROWS)
     _check_options(rivals, run, STANDARDIZE, Options)
+    measure, *others = {Options(rival.get("measure")).measure_for("binary") for rival in rivals}
+    if others:
+        raise InputError("--measure takes one value here, because it sets the true values.")
     check_run(run)
 
     from jaxmeta.simulation import first_study as study
 
+    def truth(setting: int) -> dict[str, float]:
+        means = {source: study.true_means(setting, 1, source) for source in (2, 3)}
+        return {f"theta(1,{k})": measure.link(m[1]) - measure.link(m[0]) for k, m in means.items()}
+
     title = "Standardization study (synthetic data)"
-    run_study(title, study.generate, study.analysis, grid, rivals, run, truth=study.truth, traced=["setting"])
+    run_study(title, study.generate, study.analysis, grid, rivals, run, truth=truth, traced=["setting"])
 
 
 @study_command(

@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxmeta.engine.compiling import COMPILER_OPTIONS
 from jaxmeta.simulation.lapack import in_small_batches
 from jaxmeta.simulation.program import Program, settings
 
@@ -131,7 +132,8 @@ def compile_kernel(program: Program, devices: Sequence[Any], most: int, batch: i
         kernel = _kernels.pop(identity, None)
     if kernel is None:
         with settings(program.precision):
-            compiled = trace_chunk(program, sizes, devices).lower().compile()
+            options = COMPILER_OPTIONS if devices[0].platform == "cpu" else None
+            compiled = trace_chunk(program, sizes, devices).lower().compile(options)
         kernel = Kernel(compiled, sizes, len(devices), program.precision)
     with _lock:
         _kernels[identity] = kernel

@@ -1,6 +1,7 @@
 """`jaxmeta analyze`, `jaxmeta pool` and `jaxmeta demo`: their flags, checked before JAX is loaded."""
 
-from dataclasses import fields
+import textwrap
+from dataclasses import fields, replace
 from inspect import signature
 from pathlib import Path
 from typing import Annotated, Any
@@ -128,7 +129,7 @@ def pool_again(
 
     commands = [*record.get("commands", ()), context.obj]
     analysis = Analysis(folder, commands, record.get("options", {}).get("read_trials"), best)
-    analysis.effects = effects
+    analysis.resume(effects)
     analysis.finish(pooling, leave_one_trial_out)
 
 
@@ -137,14 +138,12 @@ def demo(
     out: Annotated[Path | None, flag("A folder for the report, its tables and the input.", "DIR")] = None,
 ) -> None:
     """Analyse five psoriasis studies: two as published, and three with synthetic patients."""
-    from dataclasses import replace
-
     from jaxmeta.data.demo import SYNTHETIC
     from jaxmeta.data.output import csv_text, write_atomic
     from jaxmeta.report.folder import check_folder
 
     folder = None if out is None else check_folder(out, [])
-    print(f"{SYNTHETIC}\n", flush=True)
+    print(textwrap.fill(SYNTHETIC, 100), end="\n\n", flush=True)
     tables = jm.demo_tables()
     read = {"outcome": "pasi75", "covariates": ["male", "age", "bmi", "pasi"], "treated": "risankizumab"}
     trials = jm.read_trials(*tables, **read)

@@ -11,6 +11,7 @@ import pandas as pd
 
 import jaxmeta as jm
 from jaxmeta.cli.messages import in_flags, say
+from jaxmeta.data.demo import SYNTHETIC
 from jaxmeta.data.display import table_text
 from jaxmeta.data.trials import Trials
 from jaxmeta.errors import InputError
@@ -24,7 +25,7 @@ _MOST_CELLS = 30
 
 
 class Analysis:
-    """One run: `standardize` or give it `effects`, then `finish`. Without a folder it only prints."""
+    """One run: `standardize` or `resume`, then `finish`. Without a folder it only prints."""
 
     effects: Effects
 
@@ -40,12 +41,18 @@ class Analysis:
 
     def standardize(self, trials: Trials, settings: Mapping[str, Any]) -> None:
         """Estimate the effects, and save them at once in case the pooling is interrupted."""
-        say(f"Standardizing {len(trials.studies):,} studies...")
+        say("Standardizing...")
         self.trials, self.settings = trials, settings
         self.effects = jm.standardize(trials, **settings)
         if self.folder is not None:
             self.effects = with_weight_quantiles(self.effects)
             write_result(self.effects, self.folder, self.run, page=False)
+
+    def resume(self, effects: Effects) -> None:
+        """Start from saved effects, whose warnings still hold."""
+        self.effects = effects
+        for note in effects.notes:
+            say(f"Warning: {in_flags(note)}")
 
     def finish(
         self,
@@ -78,10 +85,12 @@ class Analysis:
                     options = {**self.settings, **(pooling or {})}
                     tables["leave_one_covariate_out"] = jm.leave_one_covariate_out(self.trials, **options)
 
-        self._print(result)
-        if self.folder is not None:
-            say("Writing the report...")
-            say(f"Wrote {', '.join(write_result(result, self.folder, self.run))} to {self.folder}")
+        try:
+            if self.folder is not None:
+                say("Writing the report...")
+                say(f"Wrote {', '.join(write_result(result, self.folder, self.run))} to {self.folder}")
+        finally:  # printing comes second, because a closed pipe ends the command
+            self._print(result)
         if self.problems:
             kept = [] if self.folder is None else [f"The standardized effects are saved in {self.folder}."]
             raise InputError("\n".join(self.problems + kept))
@@ -117,9 +126,12 @@ class Analysis:
             ]
         if self.effects.measure.ratio:
             sections.insert(0, "The tables below, and the CSV files, give the logarithms of the ratios.")
+        answer = wording.answer(result)
+        if count := len({*self.effects.notes, *self.run.warnings} - {SYNTHETIC}):
+            answer.append(f"See the {wording.counted(count, 'warning')} before you rely on this.")
         parts = [
-            textwrap.fill(part, 100) if isinstance(part, str) else table_text(part)
-            for part in (" ".join(wording.answer(result)), *sections)
+            textwrap.fill(part, 100, break_on_hyphens=False) if isinstance(part, str) else table_text(part)
+            for part in (" ".join(answer), *sections)
             if not (isinstance(part, str) and part.startswith("Warning: "))
         ]
         print("\n\n".join(parts), flush=True)

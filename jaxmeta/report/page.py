@@ -40,8 +40,8 @@ _PLOTS: dict[str, tuple[Callable[[Any], Figure | list[Figure]], str]] = {
     ),
     "Balance": (
         plot_balance,
-        "After weighting, each source should match its target. A filled dot outside the band is an "
-        "imbalance that remains.",
+        "Open dots show how far each source is from its target. Filled dots, where weights are used, show "
+        "the gap that they leave, which should lie within the band.",
     ),
     "Effective sample size": (
         plot_ess,

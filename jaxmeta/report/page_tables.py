@@ -181,5 +181,7 @@ def _left_out(pooled: Pooled, what: str, table: pd.DataFrame) -> Table:
         _heading(pooled.effects, pooled.options["level"]): interval_texts(pooled.effects.measure, rows),
         "τ²": _variances(total),
     }
-    caption = f"The overall effect, estimated again without each {what} in turn."
+    if "failed_cells" in rows and rows["failed_cells"].any():
+        figures["Cells without an estimate"] = _whole(rows["failed_cells"])
+    caption = f"The pooled effect, estimated again without each {what} in turn."
     return _table(f"Leaving out one {what}", caption, columns | figures, len(columns))

@@ -57,13 +57,17 @@ def moved_cells(effects: Effects) -> pd.DataFrame:
     return best.drop_duplicates(["target", "source"]).sort_index()
 
 
+def is_weighted(effects: Effects) -> bool:
+    return effects.options.get("estimator") != "gcomp"
+
+
 def weight_quantiles(effects: Effects) -> pd.DataFrame:
     """The spread of each cell's weights. It holds no patient's row, so it is saved with the effects."""
     if "weight_quantiles" in effects._tables:
         return effects._tables["weight_quantiles"].copy()
     rows = []
     cells = moved_cells(effects)
-    if effects._weights is not None:
+    if effects._weights is not None and is_weighted(effects):
         for cell in cells[cells["status"] == "ok"].itertuples():
             weights = effects.weights(cell.target, cell.source).to_numpy(float)
             spread = np.quantile(weights, list(QUANTILES.values()))

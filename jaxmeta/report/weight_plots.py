@@ -15,6 +15,7 @@ from jaxmeta.report.results import (
     Result,
     choose_cells,
     effects_of,
+    is_weighted,
     moved_cells,
     weight_quantiles,
 )
@@ -28,7 +29,8 @@ def plot_balance(result: Result, *, target: object = None, source: object = None
 
     `target` and `source` each choose one study or several.
     """
-    table = choose_cells(effects_of(result).balance(), target=target, source=source)
+    effects = effects_of(result)
+    table = choose_cells(effects.balance(), target=target, source=source)
     table = table[table["target"] != table["source"]]
     if table.empty:
         raise NothingToPlot("There is no balance to plot: no source is weighted to another population.")
@@ -44,7 +46,9 @@ def plot_balance(result: Result, *, target: object = None, source: object = None
     axes.axvline(0, color=GREY, linewidth=0.7, zorder=1)
     style: dict[str, Any] = {"ms": 4.5 if len(cells) < 100 else 2.5, "rasterized": len(table) > _MOST_DOTS}
     before = axes.plot(table["smd_before"], heights, "o", color=ORANGE, mfc="none", label="Before", **style)
-    after = axes.plot(table["smd_after"], heights, "o", color=BLUE, mew=0, label="After weighting", **style)
+    after = []
+    if is_weighted(effects):
+        after = axes.plot(table["smd_after"], heights, "o", c=BLUE, mew=0, label="After weighting", **style)
     axes.set_yticks(range(len(names)), names, **LITERAL)
     axes.set_ylim(len(names) - 0.5, -0.5)
     axes.set_xlabel("Gap between source and target, in the source's SDs (one dot for each cell)", **LITERAL)
@@ -96,7 +100,7 @@ def plot_ess(result: Result) -> Figure:
     effects = effects_of(result)
     cells = effects.to_frame()
     cells = cells[cells["source"].isin(moved_cells(effects)["source"])]
-    if cells["ess"].isna().all():
+    if cells["ess"].isna().all() or not is_weighted(effects):
         raise NothingToPlot("There is no effective sample size to plot: no source is weighted to a target.")
     targets, sources = cells["target"].unique(), cells["source"].unique()
     by_cell = cells.assign(failed=cells["status"] != "ok").groupby(["target", "source"])

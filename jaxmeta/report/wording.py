@@ -34,7 +34,7 @@ def answer(result: Result) -> list[str]:
     cells = effects.to_frame()
     if failed := int((cells["status"] != "ok").sum()):
         findings.append(
-            f"{failed:,} of the {len(cells):,} standardized effects could not be estimated, and are left out."
+            f"There is no estimate for {failed:,} of {counted(len(cells), 'standardized effect')}."
         )
     return findings
 
@@ -147,7 +147,8 @@ def assumptions(result: Result) -> Iterator[str]:
 
 
 def _transport_assumptions(effects: Effects) -> Iterator[str]:
-    options, terms = effects.options, ", ".join(effects.balance()["term"].unique())
+    options = effects.options
+    terms = ", ".join(term for term in effects.balance()["term"].unique() if term != "(mean weight)")
     yield (
         "Every characteristic that modifies the effect, and differs between the populations, is adjusted for"
         f"{f' ({terms})' if terms else ''} and is measured alike in each study. The data cannot confirm this."

@@ -76,7 +76,7 @@ def test_the_answer_is_the_pooled_ratio_and_counts_what_failed():
     estimate, level, *bounds = figures(first)[1:]
     theta = pairwise().to_frame().iloc[0, 1:].to_numpy(float)
     assert level == 95 and [estimate, *bounds] == pytest.approx(np.exp(theta), abs=0.005)
-    assert "external population Registry" in " ".join(rest) and rest[-1].startswith("3 of the 23")
+    assert "external population Registry" in " ".join(rest) and "no estimate for 3 of 23" in rest[-1]
 
 
 @pytest.mark.parametrize(

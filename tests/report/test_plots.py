@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -156,3 +157,11 @@ jm.save(effects, {str(tmp_path)!r})
 assert dict(dict.items(matplotlib.rcParams)) == before and "matplotlib.pyplot" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_an_estimator_without_weights_has_no_plots_of_them():
+    effects = replace(pairwise().effects, options={"estimator": "gcomp"})
+    assert "After weighting" not in drawn_texts(jm.plot_balance(effects))
+    for plot in (jm.plot_weights, jm.plot_ess):
+        with pytest.raises(jm.InputError, match="no source is weighted"):
+            plot(effects)

@@ -31,8 +31,8 @@ _PLOTS: dict[str, tuple[Callable[[Any], Figure | list[Figure]], str]] = {
     "The network": (plot_network, "Lines join treatments that were compared, and give the number of trials."),
     "Each trial in each population": (
         effect_pages,
-        "Each source trial, standardized to each target population. Differences within one population are "
-        "not due to the matched characteristics. An arrow marks an interval that runs off the axis.",
+        "Each source trial, standardized to the target population named in bold. Differences within one "
+        "population are not due to the matched characteristics. Arrows mark intervals that leave the axis.",
     ),
     "Why the trials differ": (
         plot_heterogeneity,

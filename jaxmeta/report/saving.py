@@ -11,7 +11,6 @@ from jaxmeta.data.output import StrPath, csv_text, write_atomic
 from jaxmeta.errors import InputError, require_choice
 from jaxmeta.pooling.pooled import Pooled
 from jaxmeta.report.folder import PAGE, RECORD, check_folder, remove_stale
-from jaxmeta.report.page import render_page
 from jaxmeta.report.record import plain, record_text, versions
 from jaxmeta.report.results import Result, effects_of, weight_quantiles
 from jaxmeta.transport.effects import Effects
@@ -81,6 +80,8 @@ def write_result(result: Result, folder: Path, run: Run, page: bool = True) -> l
     for name, text in texts.items():
         write_atomic(folder / name, text)
     if page:
+        from jaxmeta.report.page import render_page  # Matplotlib is slow to import
+
         write_atomic(folder / PAGE, render_page(result, plain(about), run.tables, run.best))
     return names
 

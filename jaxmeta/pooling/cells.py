@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmeta.engine.precision import by_precision
+from jaxmeta.pooling.batches import in_batches
 from jaxmeta.pooling.design import Rows
 
 
@@ -72,11 +73,19 @@ def trace(matrices: Array) -> Array:
     return jnp.trace(matrices, axis1=-2, axis2=-1)
 
 
+def eigen(matrices: Array) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of a symmetric matrix, or of a stack of them."""
+    size = matrices.shape[-1]
+    if size == 1:
+        return matrices[..., 0], jnp.ones_like(matrices)
+    if matrices.ndim == 2:
+        return jnp.linalg.eigh(matrices)
+    return in_batches(jnp.linalg.eigh, matrices, 40 * size**3)
+
+
 def spectral(function: Callable[[Array], Array], matrices: Array) -> Array:
     """Apply `function` to the eigenvalues of symmetric matrices."""
-    if matrices.shape[-1] == 1:
-        return function(matrices[..., 0])[..., None]
-    values, vectors = jnp.linalg.eigh(matrices)
+    values, vectors = eigen(matrices)
     return (vectors * function(values)[..., None, :]) @ vectors.mT
 
 

@@ -1,5 +1,6 @@
 """How well the fit went, and the draws behind it."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -91,7 +92,10 @@ def inference_data(arrays: PooledArrays) -> Any:
     if not isinstance(arrays.fit, Posterior):
         raise InputError("REML has no draws. Pool with method='nuts'.")
     try:
-        import arviz
+        with warnings.catch_warnings():
+            # Its first import of the day announces version 1, which the extra does not allow.
+            warnings.simplefilter("ignore", FutureWarning)
+            import arviz
     except ImportError as error:
         raise InputError("to_arviz needs ArviZ: install jaxmeta[arviz].") from error
     kept = np.flatnonzero(arrays.population_status == 0)

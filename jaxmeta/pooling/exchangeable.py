@@ -9,7 +9,17 @@ from jax import Array
 from jax.ops import segment_sum
 
 from jaxmeta.engine.precision import by_precision
-from jaxmeta.pooling.cells import Cells, Geometry, geometry, outer, pseudo_inverse, same, spectral, trace
+from jaxmeta.pooling.cells import (
+    Cells,
+    Geometry,
+    eigen,
+    geometry,
+    outer,
+    pseudo_inverse,
+    same,
+    spectral,
+    trace,
+)
 
 _MOST_SHARED = 0.9
 
@@ -57,7 +67,7 @@ def _shared_by_target(cells: Cells, shape: Geometry, by_cell: Array) -> Array:
     pairs = (spans**2).sum((1, 2)) - trace(spans)
     off_span = jnp.eye(by_cell.shape[-1])[None] - shape.span
     padded = by_cell + trace(by_cell)[:, None, None] * off_span
-    least = padded[:, 0, 0] if padded.shape[-1] == 1 else jnp.linalg.eigvalsh(padded)[:, 0]
+    least = eigen(padded)[0][:, 0]
     limit = jnp.full(targets, jnp.inf).at[target].min(jnp.where(shape.size > 0, least, jnp.inf))
     mean = jnp.where(pairs > 0.01, total / pairs, 0)
     return jnp.maximum(jnp.minimum(mean, _MOST_SHARED * limit), 0)

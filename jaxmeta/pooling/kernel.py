@@ -14,6 +14,7 @@ from jaxmeta.engine.checks import all_finite, first_failure, require
 from jaxmeta.engine.precision import as_float
 from jaxmeta.engine.status import Status
 from jaxmeta.pooling import models
+from jaxmeta.pooling.batches import in_batches
 from jaxmeta.pooling.cells import Cells
 from jaxmeta.pooling.design import Design
 from jaxmeta.pooling.fits import Normal, Posterior, RemlFit
@@ -22,7 +23,6 @@ from jaxmeta.pooling.profile import profile_intervals
 from jaxmeta.pooling.reml import maximize
 
 WORST_R_HAT = 1.1
-_FLOATS_AT_ONCE = 2**19
 
 
 class Plan(NamedTuple):
@@ -132,8 +132,8 @@ def _by_nuts(plan: Plan, parts: Parts, cells: Cells, unit: Array, priors: Any, k
         variances, log_prior = priors.variances(x)
         return models.likelihood_terms(parts, variances / unit**2).sum() / 2 - log_prior
 
-    keys = jax.random.split(key, 4)
-    chains = sample(potential, len(priors.scales), keys[0], plan.chains, plan.warmup, plan.draws)
+    keys, cost = jax.random.split(key, 4), models.operations(parts)
+    chains = sample(potential, len(priors.scales), cost, keys[0], plan.chains, plan.warmup, plan.draws)
     shape, count = (plan.chains, plan.draws), plan.chains * plan.draws
     variances = jax.vmap(lambda x: priors.variances(x)[0])(chains.points.reshape(count, -1))
     # The noise turns with the data, so that swapping two treatments mirrors every draw.
@@ -141,9 +141,7 @@ def _by_nuts(plan: Plan, parts: Parts, cells: Cells, unit: Array, priors: Any, k
 
     def law(function: Any, parts: Parts) -> Any:
         noise = [sign * jax.random.normal(keys[2 + i], (count, p.noise_size)) for i, p in enumerate(parts)]
-        most = max(1, _FLOATS_AT_ONCE // parts[0].coupled.size)
-        batch = max(size for size in range(1, min(most, count) + 1) if count % size == 0)
-        drawn = lax.map(lambda x: function(parts, *x), (variances / unit**2, noise), batch_size=batch)
+        drawn = in_batches(lambda x: function(parts, *x), (variances / unit**2, noise), cost)
         return jax.tree.map(lambda draws: unit * draws.reshape(*shape, *draws.shape[1:]), drawn)
 
     def finish(overall: Array, populations: Array) -> Posterior:

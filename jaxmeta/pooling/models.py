@@ -52,6 +52,11 @@ def build_parts(model: str, residual: str, cells: Cells, own: Any, prior_root: A
     return first, _across_trials(cells.take(own).within_sources(), prior_root)
 
 
+def operations(parts: Parts) -> int:
+    """A bound on the cost of any LAPACK call in one evaluation of the model."""
+    return len(parts[0].rest) ** 3
+
+
 def _shares(parts: Parts, variances: Array) -> list[Array]:
     return jnp.split(variances, len(parts))
 

@@ -11,17 +11,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmeta.pooling.models import Parts, deviance, heterogeneity
+from jaxmeta.pooling.batches import in_batches
+from jaxmeta.pooling.models import Parts, deviance, heterogeneity, operations
 from jaxmeta.pooling.reml import Optimum
 
 _GRID, _GOLDEN_STEPS, _BISECTIONS, _SECANT_STEPS = 17, 18, 9, 5
 _GOLDEN = 0.381966
 
 
-def _least(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
+def _least(function: Callable[[Array], Array], low: Array, high: Array, cost: int) -> Array:
     """The least value between two bounds: a grid, and then golden sections."""
     grid = jnp.linspace(low, high, _GRID)
-    values = jax.vmap(function)(grid)
+    values = in_batches(function, grid, cost)
     middle, gap = grid[jnp.argmin(values)], grid[1] - grid[0]
 
     def section(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -70,12 +71,18 @@ def profile_intervals(model: str, parts: Parts, optimum: Optimum, spread: Array,
     unit, variances = jnp.exp((low + high) / 2), optimum.variances
     estimates = jnp.stack([*heterogeneity(model, variances)[:3], unit * variances[0] / variances[-1]])
 
-    def end(quantity: Array, upper: Array) -> Array:
+    cost = operations(parts)
+
+    def end(i: Array) -> Array:
+        quantity, upper = i // 2, i % 2 == 1
+
         def excess(x: Array) -> Array:
             def along(free: Array) -> Array:
                 return deviance(parts, _curves(model, jnp.exp(x), jnp.exp(free), unit)[quantity])
 
-            least = deviance(parts, jnp.exp(x)[None]) if model == "classical" else _least(along, low, high)
+            least = (
+                deviance(parts, jnp.exp(x)[None]) if model == "classical" else _least(along, low, high, cost)
+            )
             return least - optimum.deviance - rise
 
         start = jnp.clip(jnp.log(estimates[quantity]), low, high)
@@ -83,9 +90,8 @@ def profile_intervals(model: str, parts: Parts, optimum: Optimum, spread: Array,
         found = jnp.where(starts_inside, jnp.exp(x), estimates[quantity])
         return jnp.where(ends_inside, jnp.where(upper, jnp.inf, 0), found)
 
-    both_ends = jax.vmap(lambda quantity: jax.vmap(end, (None, 0))(quantity, jnp.array([False, True])))
     if model == "classical":
-        return jnp.full((4, 2), jnp.nan).at[2].set(both_ends(jnp.array([2]))[0])
-    ends = both_ends(jnp.arange(4))
+        return jnp.full((4, 2), jnp.nan).at[2].set(jax.vmap(end)(jnp.array([4, 5])))
+    ends = in_batches(end, jnp.arange(8), _GRID * cost).reshape(4, 2)
     ratio = ends[3] / unit
     return ends.at[3].set(1 / (1 + 1 / ratio) if model == "crossed" else jnp.minimum(ratio, 1))

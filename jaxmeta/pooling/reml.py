@@ -9,8 +9,9 @@ from jax import Array, lax
 from jaxmeta.engine.checks import first_failure, require
 from jaxmeta.engine.precision import by_precision
 from jaxmeta.engine.status import Status
+from jaxmeta.pooling.batches import in_batches
 from jaxmeta.pooling.cells import spectral
-from jaxmeta.pooling.models import Parts, deviance, likelihood_terms
+from jaxmeta.pooling.models import Parts, deviance, likelihood_terms, operations
 
 MAX_ITERATIONS = 50
 _GRID = {1: 96, 2: 14}
@@ -43,7 +44,9 @@ def maximize(parts: Parts, spread: Array) -> Optimum:
     visible = jnp.concatenate([part.visible for part in parts])
     knee = 1 / jnp.where(visible, jnp.concatenate([part.information for part in parts]), 1)
     size = len(knee)
-    values_at = jax.vmap(lambda t: deviance(parts, knee * jnp.expm1(t)))
+
+    def values_at(points: Array) -> Array:
+        return in_batches(lambda t: deviance(parts, knee * jnp.expm1(t)), points, operations(parts))
 
     def slopes(t: Array) -> tuple[Array, Array]:
         first = jax.jacfwd(lambda t: likelihood_terms(parts, knee * jnp.expm1(t)))(t)

@@ -15,7 +15,6 @@ from jaxmeta.pooling.models import SCALES
 from jaxmeta.pooling.options import Options
 from jaxmeta.pooling.pooled_arrays import PooledArrays
 
-
 _traced = jax.jit(fit_cells, static_argnums=0)
 # One analysis spends far longer compiling than running, and its work is in LAPACK and BLAS anyway.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}

@@ -16,6 +16,7 @@ from numpyro.infer.hmc import hmc
 from scipy.special import ndtr
 
 from jaxmeta.engine.precision import by_precision
+from jaxmeta.pooling.batches import in_batches
 
 _KNOTS = np.linspace(-3.5, 3.5, 8)
 _ROUNDING = 0.9
@@ -33,7 +34,7 @@ class Chains(NamedTuple):
     r_hat: Array
 
 
-def _quantiles(potential: Potential, size: int) -> Array:
+def _quantiles(potential: Potential, size: int, cost: int) -> Array:
     """The quantiles at the knots along each axis, with the other axis at its median."""
 
     def sweep(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -41,7 +42,7 @@ def _quantiles(potential: Potential, size: int) -> Array:
         axis = i % size
         grid = jnp.linspace(windows[axis, 0], windows[axis, 1], _SLICE)
         centre, gap = quantiles[:, 3:5].mean(1), grid[1] - grid[0]
-        values = jax.vmap(lambda x: potential(centre.at[axis].set(x)))(grid)
+        values = in_batches(lambda x: potential(centre.at[axis].set(x)), grid, cost)
         values = jnp.where(jnp.isfinite(values), values, jnp.inf)
         values -= values.min()
         low = jnp.where(values < _DEPTH, grid, jnp.inf).min() - gap
@@ -75,13 +76,15 @@ def _split_r_hat(z: Array) -> Array:
     return jnp.sqrt((half - 1) / half + between / within).max()
 
 
-def sample(potential: Potential, size: int, key: Array, chains: int, warmup: int, draws: int) -> Chains:
-    """Draw from the density exp(-potential).
+def sample(
+    potential: Potential, size: int, cost: int, key: Array, chains: int, warmup: int, draws: int
+) -> Chains:
+    """Draw from the density exp(-potential), whose LAPACK calls take at most `cost` operations.
 
     Warm-up shortens the step in whole stages. Unlike dual averaging, this does not amplify rounding
     errors, so that the same cells in another order give the same draws.
     """
-    quantiles = _quantiles(potential, size)
+    quantiles = _quantiles(potential, size, cost)
 
     def warped(z: Array) -> Array:
         x, slope = _warp(quantiles, z)
@@ -97,7 +100,7 @@ def sample(potential: Potential, size: int, key: Array, chains: int, warmup: int
 
     def advance(carry: tuple[Any, Array], i: Array) -> tuple[tuple[Any, Array], tuple[Array, Array]]:
         state, accepted = carry
-        state = jax.vmap(move)(state)
+        state = in_batches(move, state, cost)
         accepted += jnp.where(state.diverging.any(), -_STAGE, state.accept_prob.mean())
         review = (i % _STAGE == _STAGE - 1) & (i < warmup)
         factor = jnp.where(review & (accepted < _LEAST_ACCEPTANCE * _STAGE), 0.75, 1)
@@ -107,7 +110,7 @@ def sample(potential: Potential, size: int, key: Array, chains: int, warmup: int
             state.diverging,
         )
 
-    first = jax.vmap(begin)(jax.random.split(key, chains))
+    first = in_batches(begin, jax.random.split(key, chains), cost)
     _, history = lax.scan(advance, (first, jnp.zeros(())), jnp.arange(warmup + draws))
     z, diverging = (part[warmup:].swapaxes(0, 1) for part in history)
     points = jax.vmap(jax.vmap(lambda z: _warp(quantiles, z)[0]))(z)

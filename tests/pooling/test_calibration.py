@@ -1,0 +1,18 @@
+"""Short forms of the runs in benchmarks/pooling_calibration.py."""
+
+from benchmarks import pooling_calibration as runs
+
+
+def assert_calibrated(rows):
+    for row in rows:
+        assert row["failed"] == 0
+        assert 0.93 - 2 * row["se"] < row["coverage"] < 0.97 + 2 * row["se"], row
+
+
+def test_population_contrasts_in_a_network():
+    rows = runs.replicate(runs.network_hits, runs.MODIFIERS, 60, method="reml")
+    assert_calibrated(row for row in rows if row["quantity"] == "all contrasts")
+
+
+def test_external_targets():
+    assert_calibrated(runs.replicate(runs.external_hits, runs.DISTANCES, 200, method="reml"))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from difflib import SequenceMatcher
 
 from jaxmeta.data.text import clean, fold_code, listed, truth
 from jaxmeta.errors import InputError, suggestion
@@ -65,6 +66,21 @@ def choose_treatments(
     if treated_name is not None and not network:
         others = [treated_name]
     return Treatments((control_name, *others), arms.key)
+
+
+def misspelt_arm(label: str, treatments: Treatments) -> str | None:
+    """The treatment that another arm's label is a slip for: a letter more or less, or two swapped.
+
+    A changed letter or digit is more likely a real arm, as with "dose A" and "dose B".
+    """
+    typed = fold_code(label)
+    for name in treatments.names if treatments.code(label) < 0 else ():
+        key = fold_code(name)
+        slip = abs(len(key) - len(typed)) == 1 or sorted(key) == sorted(typed)
+        same_digits = list(filter(str.isdigit, key)) == list(filter(str.isdigit, typed))
+        if slip and same_digits and SequenceMatcher(None, key, typed).ratio() >= 0.85:
+            return name
+    return None
 
 
 def _as_code(label: object) -> str:

@@ -110,6 +110,12 @@ def _from_frame(name: str, given: pd.DataFrame, wanted: set[str]) -> Table:
         if header is not None and fold(header) in wanted - set(map(fold, headers)):
             frame[len(headers)] = given.index.get_level_values(level)
             headers.append(clean(header))
+    for position, header in enumerate(headers):
+        cells = frame[position]
+        if fold(header) in wanted and cells.dtype == object and not all(map(pd.api.types.is_hashable, cells)):
+            raise InputError(
+                f"{name}, column {header!r} holds lists or records. Give one value in each cell."
+            )
     filled = filled_rows(frame)
     if not filled.all():
         frame = frame[filled]

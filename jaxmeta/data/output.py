@@ -1,5 +1,7 @@
 """Writing files: whole or not at all, never over an input, and with text that stays text."""
 
+import csv
+import io
 import os
 import re
 import secrets
@@ -8,6 +10,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxmeta.errors import InputError
@@ -66,6 +69,18 @@ def csv_text(frame: pd.DataFrame, index: bool = False) -> str:
     safe.columns = _protect_labels(frame.columns)
     safe.index = _protect_labels(frame.index)
     return safe.to_csv(index=index, lineterminator="\n")
+
+
+def matrix_text(index: pd.MultiIndex, matrix: np.ndarray) -> str:
+    """A square matrix as CSV: each row's labels, then a column for each row. It is quick if most are zero."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow(map(_protect, [*index.names, *map(" | ".join, index)]))
+    for labels, row in zip(index, matrix, strict=True):
+        cells = ["0.0"] * len(row)
+        for column in np.flatnonzero(row):
+            cells[column] = repr(float(row[column]))
+        csv.writer(text, lineterminator="\n").writerow([*map(_protect, labels), *cells])
+    return text.getvalue()
 
 
 def unprotect(text: str) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from jaxmeta.data.aggregate import Aggregate, load_aggregate
-from jaxmeta.data.arms import Treatments, choose_treatments
+from jaxmeta.data.arms import Treatments, choose_treatments, misspelt_arm
 from jaxmeta.data.covariates import read_covariate
 from jaxmeta.data.files import Source
 from jaxmeta.data.outcome import read_outcome
@@ -183,4 +183,9 @@ def _note_roles(
         if label.lower() in MISSING and (treatments.code(label) < 0 or len(names) > 2):
             findings.note(
                 f"{label!r} was read as the name of an arm. If the arm is unknown, leave the cell empty."
+            )
+        if meant := misspelt_arm(label, treatments):
+            findings.note(
+                f"{label!r} was read as an arm of its own, which is left out of the comparison. If it means "
+                f"{meant!r}, correct it."
             )

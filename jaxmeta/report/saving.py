@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxmeta.data.output import StrPath, csv_text, write_atomic
+from jaxmeta.data.output import StrPath, csv_text, matrix_text, write_atomic
 from jaxmeta.errors import InputError, require_choice
 from jaxmeta.pooling.pooled import Pooled
 from jaxmeta.report.folder import PAGE, RECORD, check_folder, remove_stale
@@ -59,8 +59,9 @@ def write_result(result: Result, folder: Path, run: Run, page: bool = True) -> l
     effects = with_weight_quantiles(effects_of(result))
     result = replace(result, effects=effects) if isinstance(result, Pooled) else effects
     pooled = result if isinstance(result, Pooled) else None
-    tables = _effect_tables(effects) | (_pooled_tables(pooled, run.best) if pooled else {}) | run.tables
-    names = [*(f"{name}.csv" for name in tables), *([PAGE] if page else []), RECORD]
+    tables = (_pooled_tables(pooled, run.best) if pooled else {}) | run.tables
+    texts = _effect_texts(effects) | {f"{name}.csv": csv_text(table) for name, table in tables.items()}
+    names = [*texts, *([PAGE] if page else []), RECORD]
     pooling = pooled.options if pooled else None
     about = {
         "commands": run.commands,
@@ -74,8 +75,7 @@ def write_result(result: Result, folder: Path, run: Run, page: bool = True) -> l
         "warnings": list(dict.fromkeys([*effects.notes, *(pooled.notes if pooled else ()), *run.warnings])),
         "files": names,
     }
-    texts = {RECORD: record_text(about, effects)}
-    texts |= {f"{name}.csv": csv_text(table) for name, table in tables.items()}
+    texts = {RECORD: record_text(about, effects)} | texts
     remove_stale(folder, kept=[RECORD])
     for name, text in texts.items():
         write_atomic(folder / name, text)
@@ -86,14 +86,13 @@ def write_result(result: Result, folder: Path, run: Run, page: bool = True) -> l
     return names
 
 
-def _effect_tables(effects: Effects) -> dict[str, pd.DataFrame]:
+def _effect_texts(effects: Effects) -> dict[str, str]:
     cov, omitted = effects.cov, effects.omitted()
-    matrix = pd.DataFrame(cov.to_numpy(), columns=[" | ".join(cell) for cell in cov.columns])
     return {
-        "effects": effects.to_frame(),
-        "covariance": pd.concat([cov.index.to_frame(index=False), matrix], axis="columns"),
-        "balance": effects.balance(),
-    } | ({} if omitted.empty else {"omitted": omitted})
+        "effects.csv": csv_text(effects.to_frame()),
+        "covariance.csv": matrix_text(cov.index, cov.to_numpy()),
+        "balance.csv": csv_text(effects.balance()),
+    } | ({} if omitted.empty else {"omitted.csv": csv_text(omitted)})
 
 
 def _pooled_tables(pooled: Pooled, best: str) -> dict[str, pd.DataFrame]:

@@ -225,3 +225,19 @@ def test_a_misspelt_column_in_one_of_several_tables_gives_a_warning():
     rows = frame(IPD)
     with pytest.warns(jm.JaxmetaWarning, match="no column 'age'.*Did you mean 'agee'"):
         read([rows[:4], rows[4:].rename(columns={"age": "agee"})])
+
+
+@pytest.mark.parametrize("typed", ["placbo", "palcebo", "placebo."])
+def test_a_misspelt_arm_is_not_left_out_in_silence(typed):
+    with pytest.warns(jm.JaxmetaWarning, match=f"'{typed}' was read as an arm of its own.*'placebo'"):
+        read(IPD.replace("placebo,0,49", f"{typed},0,49"), control="placebo")
+
+
+@pytest.mark.parametrize("typed", ["placebo2", "drug B", "sham"])
+def test_a_real_third_arm_needs_no_warning(typed):
+    assert read(IPD.replace("placebo,0,49", f"{typed},0,49"), control="placebo").notes == ()
+
+
+def test_cells_that_hold_lists_are_refused():
+    with pytest.raises(jm.InputError, match="column 'age' holds lists"):
+        read(frame(IPD).assign(age=[[1]] * 8))

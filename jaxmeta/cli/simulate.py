@@ -1,5 +1,6 @@
 """`jaxmeta simulate`: the three built-in studies. All their data is synthetic."""
 
+import gc
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +14,14 @@ from jaxmeta.errors import InputError
 app = typer.Typer(no_args_is_help=True, help="Run a simulation study on synthetic data.")
 
 Rivals = list[dict[str, Any]]
+
+
+@app.callback()
+def _collect_rarely(context: typer.Context) -> None:
+    # Importing and tracing make millions of lasting objects. Looking for garbage among them took a second.
+    before = gc.get_threshold()
+    gc.set_threshold(200_000)
+    context.call_on_close(lambda: gc.set_threshold(*before))
 
 
 def _require_between(grid: Grid, name: str, least: int, most: int) -> None:

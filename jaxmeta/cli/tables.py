@@ -1,5 +1,6 @@
 """`jaxmeta summarize` and `jaxmeta convert`: two ways to make the aggregate table."""
 
+import io
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -83,6 +84,8 @@ def _deliver(table: Any, out: Path | None, inputs: list[str]) -> None:
     from jaxmeta.data.output import csv_text, refuse_overwriting, write_atomic
 
     if out is None:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")  # it may be on its way to a file
         sys.stdout.write(csv_text(table))
         return
     if out.suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet"):

@@ -97,7 +97,8 @@ class Aggregate:
 
     def _read(self, column: int, name: str) -> np.ndarray:
         statistic = name.rpartition("_")[2]
-        numbers = read_numbers(self.table, column)
+        whole = statistic in ("n", "events", "count")
+        numbers = read_numbers(self.table, column, whole)
         values = numbers.values.copy()
 
         def refuse(wrong: np.ndarray, complaint: str) -> None:
@@ -107,7 +108,7 @@ class Aggregate:
         refuse(numbers.text | numbers.words, "is not a number. Give one number, or leave the cell empty.")
         if name != "n":
             refuse(np.isinf(values), "is not finite. Give a number, or leave the cell empty.")
-        if statistic in ("n", "events", "count"):
+        if whole:
             least = 1 if statistic == "n" else 0
             wrong = (values < least) | (np.floor(values) < values) | numbers.percent
             refuse(wrong, f"is not a whole number of {least} or more. Give a number of patients or events.")

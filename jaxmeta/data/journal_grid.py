@@ -10,6 +10,7 @@ import pandas as pd
 from jaxmeta.data.delimited import SEPARATORS, split_rows
 from jaxmeta.data.encoding import decode
 from jaxmeta.data.files import WORKBOOK_STARTS, Source, read_bytes
+from jaxmeta.data.numbers import FULL_WIDTH
 from jaxmeta.data.table import FileOptions, Findings
 from jaxmeta.data.text import MISSING, clean, fold, listed
 from jaxmeta.data.workbook import read_sheet
@@ -51,7 +52,7 @@ def load_grid(source: Source, options: FileOptions, findings: Findings) -> tuple
             findings.note(note)
         rows = _text_rows(name, text)
     width = max(map(len, rows), default=0)
-    grid = [[clean(cell) for cell in row] + [""] * (width - len(row)) for row in rows]
+    grid = [[clean(cell).translate(FULL_WIDTH) for cell in row] + [""] * (width - len(row)) for row in rows]
     used = [position for position in range(width) if any(row[position] for row in grid)]
     if len(used) < 2:
         raise InputError(f"{name} needs a column of labels and one for each arm. Separate cells by tabs.")
@@ -116,7 +117,11 @@ def read_heading(name: str, grid: list[list[str]], study: str | None) -> tuple[l
         if any(row[position] for row in grid[end:])
         and not any(_COMPARISON.fullmatch(row[position].lower().rstrip(FOOTNOTE_MARKS)) for row in heading)
     ]
+    if all(_FIGURE.fullmatch(row[0]) or not row[0] for row in grid[end:]):
+        raise InputError(f"{name} has no labels in its first column. Put the characteristics' names there.")
     sizes = _sizes(heading, columns)
+    # A column of remarks has neither a size nor a figure.
+    columns = [at for at in columns if at in sizes or any(re.search(r"\d", row[at]) for row in grid[end:])]
     studies, arms = _labels(name, heading, columns, study)
     printed = [
         PrintedArm(position, studies[position], arms[position], sizes.get(position)) for position in columns

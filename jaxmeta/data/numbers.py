@@ -15,7 +15,7 @@ _SPACES = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\ufeff"
 _GROUPERS = " \xa0\u2009\u202f'’"
 EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"  # 1,234 and 1.234 are numbers under both decimal marks
 _INFINITE = r"[+-]?inf(inity)?"
-_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type them
+FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type them
 _SAMPLE = 1000
 
 
@@ -43,8 +43,8 @@ class Numbers:
         return cls(values, nowhere, nowhere, nowhere)
 
 
-def read_numbers(table: Table, column: int) -> Numbers:
-    """Read a column. Raises `InputError` only where the decimal mark is ambiguous."""
+def read_numbers(table: Table, column: int, whole: bool = False) -> Numbers:
+    """Read a column, perhaps of `whole` numbers. Raises only where the decimal mark is ambiguous."""
     cells = table.frame[column]
     if pd.api.types.is_numeric_dtype(cells) and not pd.api.types.is_complex_dtype(cells):
         return Numbers.plain(cells.to_numpy(dtype=float, na_value=np.nan, copy=True))
@@ -62,7 +62,7 @@ def read_numbers(table: Table, column: int) -> Numbers:
     percent = text.str.endswith("%").to_numpy()
     bare = text.str.removesuffix("%").str.rstrip(_SPACES)
 
-    decimal = _decimal_mark(table, column, bare, codes)
+    decimal = _decimal_mark(table, column, bare, codes, whole)
     number = bare.str.fullmatch(f"{number_pattern(decimal)}|{_INFINITE}").to_numpy()
     digits = bare[number].str.replace(f"[{',' if decimal == '.' else '.'}{_GROUPERS}]", "", regex=True)
     values[number] = _cast(digits.str.replace(",", ".", regex=False))
@@ -94,7 +94,7 @@ def _plain_numbers(cells: pd.Series) -> np.ndarray | None:
 def _tidy(cells: pd.Series) -> pd.Series:
     text = cells.astype("str").fillna("").str.strip(_SPACES).str.lower()
     if text.str.contains("[！-～]").any():
-        text = text.str.translate(_FULL_WIDTH)
+        text = text.str.translate(FULL_WIDTH)
     text = text.str.replace("^'?[-−–‐‑]([0-9.,])", r"-\1", regex=True)
     return text.str.replace("·", ".", regex=False).replace("∞", "inf")
 
@@ -106,7 +106,7 @@ def decimal_evidence(text: pd.Series) -> dict[str, int]:
     return {mark: int(cells.argmax()) for mark, cells in alone.items() if cells.any()}
 
 
-def _decimal_mark(table: Table, column: int, text: pd.Series, codes: np.ndarray) -> str:
+def _decimal_mark(table: Table, column: int, text: pd.Series, codes: np.ndarray, whole: bool) -> str:
     """The mark that the column shows, else the rest of the table, else the user, else the kind of file."""
 
     def cell(unique: int) -> tuple[int, str]:
@@ -140,6 +140,9 @@ def _decimal_mark(table: Table, column: int, text: pd.Series, codes: np.ndarray)
         and text[either].str.contains(table.usual_decimal, regex=False).all()
     ):
         return table.usual_decimal
+    used = set(text[either].str[-4])
+    if whole and len(used) == 1 and not text[either].str.endswith("000").all():
+        return "." if used == {","} else ","  # 1,200 patients cannot be 1.2
     row, value = cell(int(either.argmax()))
     raise InputError(
         f"{table.place(row, column)}: {value} may have decimals or a thousands separator, and the table "

@@ -52,7 +52,12 @@ def python(folder, *arguments, **environment):
     inherited = {name: value for name, value in os.environ.items() if "CACHE" not in name}
     environment = inherited | {"JAXMETA_CACHE": ""} | environment
     return subprocess.run(
-        [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True, check=True
+        [sys.executable, *arguments],
+        cwd=folder,
+        env=environment,
+        capture_output=True,
+        encoding="utf-8",
+        check=True,
     )
 
 
@@ -84,6 +89,8 @@ def test_bad_input_exits_2_plainly_and_without_jax(folder):
 def test_a_name_outside_the_locale_is_no_crash(folder):
     line = shlex.split("summarize --ipd ipd.csv --outcome y --covariates age --out table.csv")
     done = python(folder, "-c", "from jaxmeta.cli import main; main()", *line, PYTHONIOENCODING="ascii")
+    piped = python(folder, "-c", "from jaxmeta.cli import main; main()", *line[:-2], PYTHONIOENCODING="ascii")
+    assert "Zürich" in piped.stdout
     assert "Z\\xfcrich" in done.stdout and "Zürich" in (folder / "table.csv").read_text(encoding="utf-8")
 
 

@@ -212,3 +212,10 @@ def test_the_data_with_known_answers(shared, name, outcome, covariates, control)
             assert one.means["age", None].value == pytest.approx(np.average(ages.age_mean, weights=ages.n))
             events = {trials.treatments[code]: arm.mean * arm.size for code, arm in one.arms.items()}
             assert events == pytest.approx(arms[f"{outcome}_events"].dropna().to_dict())
+
+
+def test_a_number_of_patients_has_no_decimals_unless_it_could():
+    table = frame(AGGREGATE)
+    assert study(read(IPD, table.assign(n=["1,200", 800, 80, 82])), "Gamma").size == 2000
+    with pytest.raises(jm.InputError, match="may have decimals"):
+        read(IPD, table.assign(n=["2,000", 800, 80, 82]))

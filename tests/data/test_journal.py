@@ -132,3 +132,13 @@ def test_titles_totals_p_values_and_gaps():
     assert list(table.age_mean.isna()) == [False, True, False]
     with pytest.raises(jm.InputError, match="study="):
         jm.read_baseline_table(text)
+
+
+def test_remarks_full_width_brackets_and_a_missing_column_of_labels():
+    plain = "Row\tDrug (N=52)\tPlacebo (N=20)\nAge, mean (SD)\t46.3 (12.0)\t49.1 (12.8)\n"
+    remarks = plain.replace("20)\n", "20)\tRemarks\n").replace("8)\n", "8)\tat entry\n")
+    expected = jm.read_baseline_table(plain, study="S")
+    for text in (remarks, plain.replace("(", "（").replace(")", "）")):
+        assert jm.read_baseline_table(text, study="S").equals(expected)
+    with pytest.raises(jm.InputError, match="no labels in its first column"):
+        jm.read_baseline_table(plain.replace("Row\t", "").replace("Age, mean (SD)\t", ""), study="S")

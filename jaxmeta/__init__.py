@@ -15,6 +15,7 @@ _HOMES = {
     "Fit": "engine.fit",
     "Estimate": "engine.interval",
     "Estimator": "equations.estimators",
+    "Row": "equations.estimators",
     "Measure": "equations.measures",
     "Trials": "data.trials",
     "TrialArrays": "data.trial_arrays",

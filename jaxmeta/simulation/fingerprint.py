@@ -42,6 +42,13 @@ def fingerprint(closed: ClosedJaxpr) -> Fingerprint:
     return Fingerprint(exact, structure, np.reshape(reader.sums, (-1, 2)), reader.largest, reader.total)
 
 
+def digest_of(value: Any) -> str:
+    """The exact identity of an array, a literal, or an operation's parameters."""
+    reader = _Reader()
+    text = reader.array(value.val) if isinstance(value, Literal) else reader.spell(value)
+    return _digest(text + reader.floats.hexdigest())
+
+
 def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 

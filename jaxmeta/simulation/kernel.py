@@ -53,7 +53,7 @@ def choose_sizes(program: Program, device: Any, most: int, batch: int | None = N
     return Sizes(batch, batch * max(1, room // batch))
 
 
-def chunk_function(program: Program, sizes: Sizes, devices: Sequence[Any]) -> Any:
+def _chunk_function(program: Program, sizes: Sizes, devices: Sequence[Any], platform: str) -> Any:
     """A jitted function of (spans, key words, *traced values), with a (start, count) for each device.
 
     The count is a run-time value, so chunks of any length share one compilation.
@@ -69,7 +69,7 @@ def chunk_function(program: Program, sizes: Sizes, devices: Sequence[Any]) -> An
 
     def simulate_chunk(spans: jax.Array, words: jax.Array, *values: jax.Array) -> jax.Array:
         batched = jax.make_jaxpr(simulate_batch)(words, spans[0, 0], *values)
-        if devices[0].platform == "cpu":
+        if platform == "cpu":
             batched = in_small_batches(batched)
 
         def step(i: jax.Array, results: jax.Array) -> jax.Array:
@@ -87,11 +87,11 @@ def chunk_function(program: Program, sizes: Sizes, devices: Sequence[Any]) -> An
     return jax.jit(jax.shard_map(simulate_chunk, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False))
 
 
-def trace_chunk(program: Program, sizes: Sizes, devices: Sequence[Any]) -> Any:
-    """The chunk function traced, ready to be lowered for any platform. Call it under `settings`."""
+def trace_chunk(program: Program, sizes: Sizes, devices: Sequence[Any], platform: str = "cpu") -> Any:
+    """The chunk function traced, ready to be lowered for the platform. Call it under `settings`."""
     words, _, *values = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in program.jaxpr.in_avals)
     spans = jax.ShapeDtypeStruct((len(devices), 2), np.int32)
-    return chunk_function(program, sizes, devices).trace(spans, words, *values)
+    return _chunk_function(program, sizes, devices, platform).trace(spans, words, *values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,8 +132,9 @@ def compile_kernel(program: Program, devices: Sequence[Any], most: int, batch: i
         kernel = _kernels.pop(identity, None)
     if kernel is None:
         with settings(program.precision):
-            options = COMPILER_OPTIONS if devices[0].platform == "cpu" else None
-            compiled = trace_chunk(program, sizes, devices).lower().compile(options)
+            platform = devices[0].platform
+            options = COMPILER_OPTIONS if platform == "cpu" else None
+            compiled = trace_chunk(program, sizes, devices, platform).lower().compile(options)
         kernel = Kernel(compiled, sizes, len(devices), program.precision)
     with _lock:
         _kernels[identity] = kernel

@@ -18,6 +18,8 @@ from jaxmeta.transport.standardize import standardize
 
 _EFFECT, _SLOPE, _CASE_MIX_SD, _VERSION_SD = 0.5, 0.5, 0.3, 0.15
 _PARAMETERS = ("theta", "omega2", "xi2", "tau2")
+# Shorter chains than one analysis gets: their noise is small beside the spread between replications.
+_CHAINS = {"draws": 250, "warmup": 60}
 
 
 class Data(NamedTuple):
@@ -49,7 +51,7 @@ def analysis(data: Data, key: jax.Array, **options: Any) -> dict[str, Estimate]:
     """`standardize` and then `pool`, each with those of the `options` that it takes."""
     names = {field.name for field in fields(PoolOptions)}
     first = {name: value for name, value in options.items() if name not in names or name == "level"}
-    second = {name: value for name, value in options.items() if name in names}
+    second = _CHAINS | {name: value for name, value in options.items() if name in names}
     keys = jax.random.split(key)
     pooled = pool(standardize(data.trials, seed=keys[0], **first), seed=keys[1], **second)
     return {"population": pooled.populations(), **{name: pooled.parameter(name) for name in _PARAMETERS}}

@@ -15,6 +15,7 @@ from jaxmeta.simulation.design import Call, Design
 from jaxmeta.simulation.fingerprint import Fingerprint, fingerprint
 from jaxmeta.simulation.layout import Parameter
 from jaxmeta.simulation.outputs import estimates, match_truth, to_rows
+from jaxmeta.simulation.repeats import without_repeats
 from jaxmeta.simulation.scenarios import Scenario, describe
 
 
@@ -86,4 +87,6 @@ def trace(design: Design, scenario: Scenario, traced: Mapping[str, np.ndarray]) 
                 f"In the scenario {describe(scenario)}, Python or NumPy needed a value that JAX traces. "
                 f"Use jax.numpy and jnp.where in generate and the analysis.{hint}"
             ) from error
+    if len(design.analyses) > 1:
+        jaxpr = without_repeats(jaxpr)
     return Program(jaxpr, tuple(parameters), tuple(unnamed), fingerprint(jaxpr), design.precision)

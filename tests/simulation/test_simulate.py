@@ -11,6 +11,8 @@ from scipy import stats
 
 import jaxmeta as jm
 from jaxmeta.engine.status import Status
+from jaxmeta.simulation.design import read_design
+from jaxmeta.simulation.program import trace
 from tests.simulation.toys import Z, assert_agree, normal_sample, run, sample_mean
 
 
@@ -237,3 +239,21 @@ def test_progress_goes_to_stderr(capsys):
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(jm.InputError, match=message):
         run(**arguments)
+
+
+def test_rivals_share_equal_work_and_nothing_else():
+    def rival(shift, pick):
+        offsets = np.r_[np.zeros(19), shift]
+        extremes = jax.jit(lambda y: (jnp.sort(y)[0], y[-1]))
+        return lambda y: {"x": extremes(y + offsets)[pick] + jnp.cumsum(y)[3] * shift}
+
+    rivals = {"low": rival(1.0, 0), "last": rival(1.0, 1), "other": rival(2.0, 1)}
+    program = trace(read_design(normal_sample, rivals, None, [], 0.95, "float64"), {}, {})
+    calls = [equation.params.get("name") for equation in program.jaxpr.eqns]
+    assert (calls.count("<lambda>"), calls.count("cumsum")) == (2, 1)
+    together = run(analysis=rivals).replications()
+    for name, alone in rivals.items():
+        expected = run(analysis=alone).replications()["estimate"]
+        np.testing.assert_allclose(
+            together.loc[together["analysis"] == name, "estimate"], expected, atol=1e-12
+        )

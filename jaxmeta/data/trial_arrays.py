@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxmeta.engine.precision import precise
 from jaxmeta.errors import InputError, require_choice
 
 _STATIC = {"static": True}
@@ -59,6 +60,7 @@ class TrialArrays:
         return shape[0], shape[1]
 
     @classmethod
+    @precise
     def from_rows(
         cls,
         study: Any,
@@ -77,12 +79,12 @@ class TrialArrays:
         """
         if jnp.ndim(study) != 1:
             raise InputError("study must have one number for each patient.")
-        count = len(study)
+        study, count = jnp.asarray(study, int), len(study)
         width = count if width is None else width
         member = jnp.arange(1, studies + 1)[:, None] == study[None]
         rank = jnp.where(member, jnp.cumsum(member, axis=1) - 1, 0).sum(0)
         row = jnp.where(member.any(0), study - 1, studies)
         index = jnp.zeros((studies, width), jnp.int32)
         index = index.at[row, rank].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
-        parts: Sequence[Any] = jax.tree.map(lambda column: column[index], [dict(covariates), arm, outcome])
+        parts: Sequence[Any] = jax.tree.map(lambda column: jnp.asarray(column)[index], [dict(covariates), arm, outcome])
         return cls(parts[0], parts[1], parts[2], member.sum(1), **description)

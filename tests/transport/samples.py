@@ -57,7 +57,9 @@ def assert_same(first, second, tolerance=1e-9):
     """The same estimates and covariance, cell by cell."""
     index = first.cov.index
     assert len(index) and sorted(index) == sorted(second.cov.index)
-    np.testing.assert_allclose(*(cells(e).loc[index, "estimate"] for e in (first, second)), atol=tolerance, rtol=0)
+    np.testing.assert_allclose(
+        *(cells(e).loc[index, "estimate"] for e in (first, second)), atol=tolerance, rtol=0
+    )
     scale = np.abs(first.cov.to_numpy()).max()
     np.testing.assert_allclose(first.cov, second.cov.loc[index, index], atol=tolerance * scale, rtol=0)
 

@@ -23,7 +23,9 @@ def test_a_lane_of_the_first_study_is_standardize_on_that_lanes_data():
     for i in range(3):
         columns = {**data.covariates, "arm": data.arm, "y": data.outcome}
         rows = pd.concat(
-            pd.DataFrame({name: values[i, s, :size] for name, values in columns.items()}).assign(study=str(s + 1))
+            pd.DataFrame({name: values[i, s, :size] for name, values in columns.items()}).assign(
+                study=str(s + 1)
+            )
             for s, size in enumerate(data.size[i])
         )
         assert len(rows) == 1000
@@ -31,14 +33,22 @@ def test_a_lane_of_the_first_study_is_standardize_on_that_lanes_data():
         table = cells(quietly(jm.standardize, trials, estimator="ht", allocation=0.5))
         for source in "23":
             ours, cell = results[f"theta(1,{source})"], table.loc[("1", source)]
-            assert [ours.estimate[i], ours.lower[i]] == pytest.approx([cell["estimate"], cell["lower"]], abs=1e-10)
+            assert [ours.estimate[i], ours.lower[i]] == pytest.approx(
+                [cell["estimate"], cell["lower"]], abs=1e-10
+            )
 
 
 def as_arrays(rows, **description):
     columns = {name: rows[name].to_numpy() for name in ("age", "male")}
     study = rows["study"].map({"A": 1, "B": 2, "C": 3}).to_numpy()
     return jm.TrialArrays.from_rows(
-        study, columns, rows["arm"].to_numpy(), rows["y"].to_numpy(), studies=3, binary=("male",), **description
+        study,
+        columns,
+        rows["arm"].to_numpy(),
+        rows["y"].to_numpy(),
+        studies=3,
+        binary=("male",),
+        **description,
     )
 
 
@@ -57,7 +67,9 @@ def test_a_network_with_many_options_is_the_same_in_arrays():
 
 def test_float32_is_near_float64_and_a_trial_too_large_for_its_arrays_is_failed():
     rows = patients()
-    ours = jax.jit(lambda: jm.standardize(as_arrays(rows, summaries=(3,), width=500, outcome_type="binary")))()
+    ours = jax.jit(
+        lambda: jm.standardize(as_arrays(rows, summaries=(3,), width=500, outcome_type="binary"))
+    )()
     assert ours.estimate.dtype == np.float32
     assert ours.cell(3, 2).status == ours.cell(2, 1).status == Status.TOO_MANY_ROWS
     expected = cells(jm.standardize(read(*split(rows)))).loc[("C", "A")]

@@ -33,7 +33,9 @@ def test_a_target_outside_one_source_fails_that_cell_alone():
     assert failed(effects) == {("C", "A"): "no_overlap"}
     assert noted(effects, "'C'", "'A'", "no_overlap", "'age'")
     others = [cell for cell in effects.cov.index if cell[0] != "C"]
-    pd.testing.assert_frame_equal(cells(effects).loc[others], cells(quietly(analyse, *split(rows.assign()))).loc[others])
+    pd.testing.assert_frame_equal(
+        cells(effects).loc[others], cells(quietly(analyse, *split(rows.assign()))).loc[others]
+    )
     with pytest.raises(jm.InputError, match="no_overlap"):
         effects.weights("C", "A")
     assert np.isfinite(quietly(jm.pool, effects, method="reml").populations()["estimate"]).all()
@@ -44,7 +46,9 @@ def test_a_target_inside_every_range_but_outside_the_hull(options):
     rows = patients()
     rows = rows[(rows["study"] != "A") | (rows["male"] == 0) | (rows["age"] < 45)]
     ipd, aggregate = split(rows)
-    effects = warned(ipd, aggregate.assign(age_mean=55.0, male_count=(0.9 * aggregate["n"]).round()), **options)
+    effects = warned(
+        ipd, aggregate.assign(age_mean=55.0, male_count=(0.9 * aggregate["n"]).round()), **options
+    )
     assert failed(effects)[("C", "A")] == "no_overlap"
     assert ("C", "B") not in failed(effects)
 
@@ -78,7 +82,9 @@ def test_a_covariate_constant_in_a_source_is_dropped_only_if_the_target_agrees()
 
 
 def test_collinear_covariates_are_named():
-    rows = patients().assign(months=lambda rows: 12 * rows["age"] + 3 * rows["male"], noise=np.arange(1300) % 7)
+    rows = patients().assign(
+        months=lambda rows: 12 * rows["age"] + 3 * rows["male"], noise=np.arange(1300) % 7
+    )
     with pytest.raises(jm.InputError, match="'age', 'male', 'months' are collinear"):
         jm.standardize(read(rows, covariates=["age", "noise", "male", "months"]))
 
@@ -143,7 +149,9 @@ def test_ties_at_a_median_follow_the_rule_and_show_their_balance():
         weights = effects.weights(target, "A")
         assert np.average(rows.loc[weights.index, "age"] > 5, weights=weights) == pytest.approx(0.5)
     balance = effects.balance().set_index(["target", "source", "term"]).loc[("C", "A", "median(age)")]
-    assert list(balance[["before", "after", "in_target"]]) == pytest.approx([(rows["age"][:400] > 5).mean(), 0.5, 0.5])
+    assert list(balance[["before", "after", "in_target"]]) == pytest.approx(
+        [(rows["age"][:400] > 5).mean(), 0.5, 0.5]
+    )
     assert (effects.weights("A", "A") == 1).all()
 
 

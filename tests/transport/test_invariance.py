@@ -24,7 +24,8 @@ def test_order_and_names_change_nothing_and_weights_follow_their_rows(seed, name
     rows, renamed = patients(seed), dict(zip("ABC", names, strict=True))
     ipd, aggregate = split(rows)
     mixed = [
-        table.sample(frac=1, random_state=seed).iloc[:, ::-1].replace({"study": renamed}) for table in (ipd, aggregate)
+        table.sample(frac=1, random_state=seed).iloc[:, ::-1].replace({"study": renamed})
+        for table in (ipd, aggregate)
     ]
     first, second = analyse(ipd, aggregate), jm.standardize(read(*mixed, covariates=["age", "male"]))
     index = [(renamed[j], renamed[k]) for j, k in first.cov.index]
@@ -87,7 +88,10 @@ def test_a_users_estimator_that_repeats_a_built_in_one_gives_the_same_covariance
 
     tables, mine = split(patients()), jm.Estimator(psi, init, means=lambda params: params["arms"])
     measure = jm.Measure("log ratio", jnp.log)
-    assert_same(analyse(*tables, estimator=mine, measure=measure), analyse(*tables, estimator="augmented", measure="log_rr"))
+    assert_same(
+        analyse(*tables, estimator=mine, measure=measure),
+        analyse(*tables, estimator="augmented", measure="log_rr"),
+    )
 
 
 def test_trials_of_other_sizes_are_not_traced_again():

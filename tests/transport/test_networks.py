@@ -23,16 +23,18 @@ def test_two_treatments_are_the_pairwise_case():
 
 def test_contrasts_of_one_trial_have_the_covariance_of_pairwise_analyses():
     rows = patients(arms=ARMS)
-    cov = network(rows).cov
+    cov = jm.standardize(read(rows, control="a", network=True)).cov
     variance = {
-        pair: cells(quietly(lambda t, c: jm.standardize(read(*split(rows), treated=t, control=c)), *pair))["se"] ** 2
+        pair: cells(quietly(lambda t, c: jm.standardize(read(rows, treated=t, control=c)), *pair))["se"] ** 2
         for pair in ("ba", "ca", "cb")
     }
     for cell in (("C", "A"), ("A", "A")):
         expected = (variance["ba"][cell] + variance["ca"][cell] - variance["cb"][cell]) / 2
         assert cov.loc[(*cell, "b", "a"), (*cell, "c", "a")] == pytest.approx(expected)
     shared = rows[(rows["study"] == "C") & (rows["arm"] == "a")]["y"]
-    assert cov.loc[("C", "C", "c", "a"), ("C", "C", "d", "a")] == pytest.approx(shared.var(ddof=0) / len(shared))
+    assert network(rows).cov.loc[("C", "C", "c", "a"), ("C", "C", "d", "a")] == pytest.approx(
+        shared.var(ddof=0) / len(shared)
+    )
 
 
 def test_an_anchored_comparison_has_a_row_for_each_common_arm_whatever_the_control():

@@ -18,7 +18,9 @@ def test_every_kind_of_term_is_balanced():
     formula = "`age (years)` * region + I(`age (years)`**2) + np.log(`age (years)`):male + C(male)"
     effects = jm.standardize(read(rows, covariates=["age (years)", "male", "region"]), weight_model=formula)
     age, levels = rows["age (years)"], pd.get_dummies(rows["region"])
-    terms = pd.concat([levels, levels.mul(age, axis=0), age**2, np.log(age) * rows["male"], rows["male"]], axis=1)
+    terms = pd.concat(
+        [levels, levels.mul(age, axis=0), age**2, np.log(age) * rows["male"], rows["male"]], axis=1
+    )
     weighted = np.average(terms[:400].astype(float), weights=effects.weights("B", "A"), axis=0)
     np.testing.assert_allclose(weighted, terms[400:1000].astype(float).mean(), rtol=1e-9)
     balance = effects.balance().set_index(["target", "source", "term"]).sort_index().loc[("B", "A")]
@@ -35,7 +37,7 @@ def test_a_level_that_the_target_lacks_gets_no_weight(absent):
 
 
 def test_an_interaction_in_the_weight_model_needs_no_reported_mean():
-    rows = patients()
+    rows = patients().assign(age=lambda rows: rows["age"] + 20 * rows["male"])
     effects = analyse(*split(rows), weight_model="age * male", moments="age + male + I(age**2)")
     weights, source = effects.weights("C", "B"), rows[400:1000]
     assert np.average(source["age"] ** 2, weights=weights) == pytest.approx((rows["age"][1000:] ** 2).mean())
@@ -51,11 +53,18 @@ def test_unreported_terms_are_omitted_only_where_they_are_lacking():
     with pytest.warns(jm.JaxmetaWarning, match="age is unreported in study 'C'.*assumes"):
         effects = analyse(ipd, lacking, unreported="omit")
     assert effects.omitted().to_numpy().tolist() == [["C", k, "age", "C"] for k in "AB"]
-    for targets, reference in (("AB", analyse(ipd, aggregate)), ("C", analyse(ipd, aggregate, weight_model="male"))):
+    for targets, reference in (
+        ("AB", analyse(ipd, aggregate)),
+        ("C", analyse(ipd, aggregate, weight_model="male")),
+    ):
         pd.testing.assert_frame_equal(cells(effects).loc[list(targets)], cells(reference).loc[list(targets)])
 
-    without = quietly(analyse, ipd.assign(age=ipd["age"].where(ipd["study"] == "B")), aggregate, unreported="omit")
-    assert cells(without).loc[("C", "A"), "estimate"] == pytest.approx(cells(effects).loc[("C", "A"), "estimate"])
+    without = quietly(
+        analyse, ipd.assign(age=ipd["age"].where(ipd["study"] == "B")), aggregate, unreported="omit"
+    )
+    assert cells(without).loc[("C", "A"), "estimate"] == pytest.approx(
+        cells(effects).loc[("C", "A"), "estimate"]
+    )
     assert set(without.balance().query("target == 'C' and source == 'B'")["term"]) == {"age", "male"}
 
 
@@ -92,14 +101,18 @@ def test_imputations_come_near_the_rows_that_they_stand_for():
     ipd, aggregate = split(rows, **names)
     imputed = jm.standardize(read(ipd, aggregate, **names), imputations=50)
     matched = cells(jm.standardize(read(ipd, aggregate, **names)))
-    np.testing.assert_allclose(cells(imputed)["estimate"], matched["estimate"], atol=0.1 * matched["se"].min())
+    np.testing.assert_allclose(
+        cells(imputed)["estimate"], matched["estimate"], atol=0.1 * matched["se"].min()
+    )
     np.testing.assert_allclose(cells(imputed)["se"], matched["se"], rtol=0.03)
     pd.testing.assert_series_equal(cells(imputed).loc[("C", "C")], matched.loc[("C", "C")])
 
 
 def test_published_trials_alone_give_their_own_cells():
     table = jm.summarize(patients(outcome="continuous"), outcome="y", covariates=["age"])
-    reported = pd.DataFrame({"study": ["D"], "arm": "total", "n": 80, "estimate": 0.4, "se": 0.2, "measure": "md"})
+    reported = pd.DataFrame(
+        {"study": ["D"], "arm": "total", "n": 80, "estimate": 0.4, "se": 0.2, "measure": "md"}
+    )
     trials = read(None, pd.concat([table, reported]), covariates=[])
     own = cells(jm.standardize(trials))
     assert list(own.index) == [(name, name) for name in "ABCD"]

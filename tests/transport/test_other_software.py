@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.optimize import least_squares
 
 import jaxmeta as jm
+from jaxmeta.engine.compiling import compiled
 from tests.transport.samples import analyse, cells, patients, quietly, read, split
 from tests.transport.stack import delicatessen_cells
 
@@ -48,7 +49,9 @@ def test_capped_weights_agree_with_numpy_and_delicatessen():
     np.testing.assert_allclose(capped.to_frame()["estimate"], estimate, atol=1e-7, rtol=0)
     np.testing.assert_allclose(capped.cov, cov, atol=1e-6 * np.abs(cov).max(), rtol=0)
     balance, weights = capped.balance().set_index(["target", "source", "term"]), capped.weights("C", "A")
-    assert balance.loc[("C", "A", "age"), "after"] == pytest.approx(np.average(rows["age"][:400], weights=weights))
+    assert balance.loc[("C", "A", "age"), "after"] == pytest.approx(
+        np.average(rows["age"][:400], weights=weights)
+    )
     assert balance.loc[("C", "A", "(mean weight)"), "after"] == pytest.approx(weights.mean())
 
 
@@ -91,7 +94,8 @@ def hajek_by_hand(source, weights, jackknife=False):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"target_covariance": "correlation"}, {"target_covariance": "fixed"}, {"variance": "jackknife"}]
+    "options",
+    [{}, {"target_covariance": "correlation"}, {"target_covariance": "fixed"}, {"variance": "jackknife"}],
 )
 def test_a_target_of_summaries_agrees_with_a_derivation_by_hand(options):
     rows = patients()
@@ -114,25 +118,42 @@ def test_a_target_of_summaries_agrees_with_a_derivation_by_hand(options):
 
 @pytest.mark.parametrize("metric", ["standardized", "identity"])
 def test_over_identified_weights_agree_with_scipy_under_vmap(metric):
-    random, shape = np.random.default_rng(1), (200, 2, 300)
+    random, shape = np.random.default_rng(1), (220, 2, 300)
     shift, spread = np.array([[0], [0.3]]), random.uniform(0.8, 1.2, (*shape[:2], 1))
-    age, sbp = (center + sd * (shift + spread * random.normal(size=shape)) for center, sd in ((60, 10), (140, 20)))
+    age, sbp = (
+        center + sd * (shift + spread * random.normal(size=shape)) for center, sd in ((60, 10), (140, 20))
+    )
     arm, y = random.integers(0, 2, shape), random.normal(size=shape) + (age + sbp) / 10
     data = jm.TrialArrays({"age": age, "sbp": sbp}, arm, arm * y, summaries=(2,))
-    options = {"moments": "age + sbp + I(age**2) + I(sbp**2)", "metric": metric, "estimator": "ht", "targets": "2"}
+    options = {
+        "moments": "age + sbp + I(age**2) + I(sbp**2)",
+        "metric": metric,
+        "estimator": "ht",
+        "targets": "2",
+    }
     with jax.enable_x64(True):
-        ours = jax.device_get(jax.jit(jax.vmap(lambda data: jm.standardize(data, **options).cell(2, 1)))(data))
-    assert not ours.status.any()
+        ours = jax.device_get(
+            compiled(jax.vmap(lambda data: jm.standardize(data, **options).cell(2, 1)))(data)
+        )
+    assert (ours.status == 0).sum() >= 200
     for i, estimate in enumerate(ours.estimate):
-        phi, target = (np.stack([np.ones(300), age[i, s], sbp[i, s], age[i, s] ** 2, sbp[i, s] ** 2]) for s in (0, 1))
+        phi, target = (
+            np.stack([np.ones(300), age[i, s], sbp[i, s], age[i, s] ** 2, sbp[i, s] ** 2]) for s in (0, 1)
+        )
         h = np.stack([phi[0], (phi[1] - 60) / 10, (phi[2] - 140) / 20])
         scale = np.eye(5) if metric == "identity" else np.linalg.inv(np.linalg.cholesky(phi @ phi.T / 300))
         fit = least_squares(
-            lambda beta, phi=phi, h=h, scale=scale, m=target: scale @ (phi @ np.exp(beta @ h) / 300 - m.mean(1)),
+            lambda beta, phi=phi, h=h, scale=scale, m=target: (
+                scale @ (phi @ np.exp(beta @ h) / 300 - m.mean(1))
+            ),
             np.zeros(3),
             lambda beta, phi=phi, h=h, scale=scale: scale @ (phi * np.exp(beta @ h)) @ h.T / 300,
             **dict.fromkeys(("xtol", "ftol", "gtol"), 1e-15),
         )
+        if ours.status[i]:
+            # The least squares have no minimum: SciPy's parameters run off, and ours give no number.
+            assert np.abs(fit.x).max() > 100 and np.isnan(estimate)
+            continue
         assert estimate == pytest.approx((np.exp(fit.x @ h) * y[i, 0])[arm[i, 0] == 1].mean(), rel=1e-6)
 
 
@@ -141,7 +162,11 @@ def test_an_over_identified_solve_that_cannot_succeed_is_failed_and_spares_its_b
     age = random.normal(60, 10, shape)
     age[1, 1] += 200
     age[2, 1, 0], age[3, 0, 0] = 1e200, np.nan
-    data = jm.TrialArrays({"age": age}, random.integers(0, 2, shape), random.normal(size=shape), summaries=(2,))
+    data = jm.TrialArrays(
+        {"age": age}, random.integers(0, 2, shape), random.normal(size=shape), summaries=(2,)
+    )
     with jax.enable_x64(True):
-        cell = jax.jit(jax.vmap(lambda d: jm.standardize(d, moments="age + I(age**2)", targets="2").cell(2, 1)))(data)
+        cell = compiled(
+            jax.vmap(lambda d: jm.standardize(d, moments="age + I(age**2)", targets="2").cell(2, 1))
+        )(data)
         assert (cell.status != 0).tolist() == jnp.isnan(cell.estimate).tolist() == [False, True, True, True]

@@ -30,12 +30,16 @@ def test_nice_technical_support_document_18(shared):
     assert cells(pairwise).loc[("AC", "AB"), "estimate"] == pytest.approx(-3.385924, abs=1e-6)
     assert cells(pairwise).loc[("AC", "AB"), "ess"] == pytest.approx(178.5609, abs=1e-4)
     network = jm.standardize(read(shared / "tsd18", network=True, **names), **options)
-    assert network.indirect("C", "B", population="AC")["estimate"].item() == pytest.approx(-0.0388035, abs=1e-6)
+    assert network.indirect("C", "B", population="AC")["estimate"].item() == pytest.approx(
+        -0.0388035, abs=1e-6
+    )
 
 
 def test_the_example_of_maicplus(shared):
     covariates = ["age", "male", "ecog0", "smoke", "therapies"]
-    trials = read(shared / "lung", outcome="response", covariates=covariates, control="C", ddof=0, network=True)
+    trials = read(
+        shared / "lung", outcome="response", covariates=covariates, control="C", ddof=0, network=True
+    )
     terms = "age + I(age**2) + male + ecog0 + smoke + median(therapies)"
     effects = quietly(jm.standardize, trials, weight_model=terms, measure="log_or")
     assert np.exp(cells(effects).loc[("BC", "AC"), "estimate"]) == pytest.approx(1.2332036, abs=1e-6)

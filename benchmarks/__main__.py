@@ -1,0 +1,31 @@
+"""Run the benchmarks: `python -m benchmarks [--quick] [name ...]`. Use a machine that does nothing else."""
+
+import argparse
+import sys
+from importlib import import_module
+
+import pandas as pd
+
+SPEED = ("first_study_speed", "pooling_speed", "large_analysis")
+CALIBRATION = ("calibration", "pooling_calibration", "simulation_studies")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    known = ", ".join(SPEED + CALIBRATION)
+    parser.add_argument("names", nargs="*", default=SPEED, help=f"any of {known}; by default the first three")
+    parser.add_argument("--quick", action="store_true", help="fewer replications, for a rough look")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - {*SPEED, *CALIBRATION}:
+        parser.error(f"there is no benchmark {', '.join(unknown)}; choose from {known}")
+    disagreed = False
+    for name in arguments.names:
+        table = pd.DataFrame(import_module(f"benchmarks.{name}").run(arguments.quick))
+        text = table.to_string(index=False, na_rep="", float_format="{:.4g}".format)
+        disagreed |= "DISAGREES" in text
+        print(f"\n{name}\n{text}", flush=True)
+    sys.exit("A peer's answers disagree with ours." if disagreed else 0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,78 @@
+"""Time and peak memory of whole analyses, each in a fresh process with no cache of compiled code."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_STROKE = Path(__file__).parents[2] / "shared" / "data" / "stroke"
+
+
+def _analyse(patients: int) -> None:
+    """50 synthetic trials, all with rows, and ten covariates: 2,500 cells, pooled by NUTS."""
+    import jaxmeta as jm
+
+    random = np.random.default_rng(0)
+    study, arm = (
+        random.choice(50, patients, p=random.dirichlet(np.full(50, 10))),
+        random.integers(0, 2, patients),
+    )
+    covariates = random.normal(0, 0.15, (50, 10))[study] + random.normal(size=(patients, 10))
+    score = covariates.sum(1) / np.sqrt(10)
+    y = score + arm * (0.5 + random.normal(0, 0.15, 50)[study] + 0.5 * score) + random.normal(size=patients)
+    names = [f"x{i}" for i in range(10)]
+    rows = pd.DataFrame(covariates, columns=names).assign(study=study, arm=arm, y=y)
+    effects = jm.standardize(jm.read_trials(rows, outcome="y", covariates=names))
+    if (effects.to_frame()["status"] != "ok").any() or jm.pool(effects).status != "ok":
+        sys.exit("The analysis failed.")
+
+
+def _measured(task: str, command: list[str], cache: str) -> dict[str, Any]:
+    start, environment = perf_counter(), os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+    with subprocess.Popen([sys.executable, *command], env=environment, stdout=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{task} failed.")
+    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return {"task": task, "seconds": perf_counter() - start, "peak_gb": peak / 1e9}
+
+
+def run(quick: bool) -> list[dict[str, Any]]:
+    rows = []
+    for patients in (20_000, 200_000) if quick else (100_000, 1_000_000):
+        with tempfile.TemporaryDirectory() as cache:
+            command = ["-m", "benchmarks.large_analysis", str(patients)]
+            rows.append(_measured(f"50 trials, {patients:,} patients", command, cache))
+    rows[1]["ratio"] = rows[1]["seconds"] / rows[0]["seconds"]
+    if not _STROKE.is_dir():
+        return [*rows, {"task": "stroke data: missing"}]
+    with tempfile.TemporaryDirectory() as folder:
+        flags = "analyze --outcome dependent --covariates age,male,sbp,delay,alert --treated aspirin --measure log_rr"
+        files = [
+            "--ipd",
+            str(_STROKE / "ipd.csv"),
+            "--aggregate",
+            str(_STROKE / "aggregate.csv"),
+            "--out",
+            folder,
+        ]
+        command = ["-c", "from jaxmeta.cli import main; main()", *flags.split(), *files]
+        for start in ("cold", "repeated"):
+            rows.append(
+                _measured(f"jaxmeta analyze, stroke data, {start}", command, str(Path(folder, "cache")))
+            )
+    rows[3]["ratio"] = rows[3]["seconds"] / rows[2]["seconds"]
+    return rows
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        _analyse(int(sys.argv[1]))
+    else:
+        print(pd.DataFrame(run(False)).to_string(index=False))

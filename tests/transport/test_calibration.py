@@ -1,0 +1,81 @@
+"""Quick forms of benchmarks/calibration.py. Each bound is 3.5 Monte Carlo standard errors wide."""
+
+import numpy as np
+import pandas as pd
+
+import jaxmeta as jm
+from benchmarks import calibration
+from tests.transport.samples import quietly
+
+
+def margin(table, coverage=0.95):
+    return 3.5 * np.sqrt(coverage * (1 - coverage) / table["replications"])
+
+
+def assert_covers(table):
+    assert len(table) and not table["failed"].any()
+    assert ((table["coverage"] - 0.95).abs() < margin(table)).all(), table
+
+
+def test_standard_errors_match_the_spread():
+    wrong = calibration.wrong_weight_model(2000).query("target == 'rows'")
+    table = pd.concat([calibration.standard_errors(2000), wrong])
+    assert not table["failed"].any()
+    assert table["se_ratio"].between(0.93, 1.07).all(), table
+
+
+def test_augmented_is_the_most_precise():
+    analyses = {name: {"estimator": name} for name in ("ht", "hajek", "augmented")}
+    table = calibration.in_first_study(analyses, {"setting": [1, 2], "n": [1000]}, 2000)
+    variance = table.pivot(index=["setting", "parameter"], columns="analysis", values="variance")
+    assert (variance["augmented"] < variance["hajek"]).all()
+    assert (variance["augmented"] < 0.6 * variance["ht"]).all()
+    assert_covers(table.query("setting == 1"))
+
+
+def test_augmented_is_unbiased_if_either_model_is_right():
+    table = calibration.double_robustness(1000)
+    both_wrong = (table["spread"] != 1) & (table["curve"] != 0)
+    assert ((table["bias"].abs() > 3.5 * table["bias_mcse"]) == both_wrong).all(), table
+
+
+def test_the_jackknife_mends_coverage_under_poor_overlap():
+    table = calibration.jackknife(2000, sizes=(500,))
+    poor = table.query("setting == 2").pivot(index="parameter", columns="analysis", values="coverage")
+    assert (poor["jackknife"] > 0.92 - margin(table, 0.92).max()).all()
+    assert (poor["jackknife"] > poor["sandwich"] + 0.01).all()
+    assert_covers(table.query("setting == 1 and analysis == 'jackknife'"))
+
+
+def test_a_fixed_target_covers_too_little_and_the_default_does_not():
+    table = calibration.small_target(1000).set_index("analysis")
+    assert table.loc["fixed", "coverage"] < 0.8
+    assert_covers(table.loc[["default"]])
+
+
+def test_every_kind_of_outcome_is_covered():
+    assert_covers(calibration.outcomes(1000))
+
+
+def test_weighting_recovers_a_targets_covariance_and_the_sources_correlation_does_not():
+    """Two yes/no covariates with one odds ratio, as the weight model implies, but unlike margins."""
+    random, kinds = np.random.default_rng(0), np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
+    source = np.array([0.4, 0.1, 0.1, 0.4])
+    target = source * np.exp(kinds @ [2.0, -2.0])
+    target /= target.sum()
+    a, b = kinds[random.choice(4, 20_000, p=source)].T
+    ipd = pd.DataFrame(
+        {"study": "S", "arm": np.arange(20_000) % 2, "a": a, "b": b, "y": random.normal(size=20_000)}
+    )
+    published = pd.DataFrame(
+        [["T", "total", 500, *target @ kinds]], columns=["study", "arm", "n", "a_prop", "b_prop"]
+    )
+    trials = jm.read_trials(ipd, published, outcome="y", covariates=["a", "b"])
+    found = {}
+    for approach in ("weighting", "correlation"):
+        effects = quietly(jm.standardize, trials, target_covariance=approach, variance="pseudo_ipd")
+        found[approach] = effects.pseudo_patients()[["a", "b"]].corr().iloc[0, 1]
+    truth = np.cov(kinds.T, aweights=target)
+    truth = truth[0, 1] / np.sqrt(truth[0, 0] * truth[1, 1])
+    assert abs(found["weighting"] - truth) < 0.02
+    assert abs(found["correlation"] - truth) > 0.15

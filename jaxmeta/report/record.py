@@ -66,12 +66,14 @@ def effects_in(name: str, record: Mapping[str, Any]) -> Effects:
     cells = _unpacked(saved["cells"])
     cov = np.zeros([int((cells["status"] == "ok").sum())] * 2)
     cov[saved["covariance"]["row"], saved["covariance"]["column"]] = saved["covariance"]["value"]
+    fields: dict[str, Any] = {field: saved[field] for field in _AS_THEY_ARE}
+    fields |= {field: tuple(saved[field]) for field in _TUPLES}
     return Effects(
         _cells=cells,
         _cov=cov,
         measure=_measure(name, **saved["measure"]),
         _tables={title: _unpacked(table) for title, table in saved["tables"].items()},
-        **{field: saved[field] for field in _AS_THEY_ARE} | {field: tuple(saved[field]) for field in _TUPLES},
+        **fields,
     )
 
 

@@ -1,6 +1,7 @@
 import hashlib
 import inspect
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -154,3 +155,16 @@ def test_the_demo_says_that_it_is_synthetic(run, no_plots):
 )
 def test_advice_is_given_in_flags(message, expected):
     assert in_flags(message) == expected
+
+
+def test_a_fit_that_failed_is_no_answer(run, monkeypatch):
+    monkeypatch.setattr(
+        "jaxmeta.pooling.pool.pool", lambda *_, **__: replace(pairwise(), status="not_converged")
+    )
+    write(*awkward_tables())
+    done = run(f"{PAIRWISE} --ipd ipd.csv --out out")
+    assert done.code == 2 and done.out.startswith("There is no pooled estimate")
+    page = Path("out/report.html").read_text(encoding="utf-8")
+    assert (
+        "not_converged" in page and "Pooled effects" not in page and "effect in each population" not in page
+    )

@@ -35,8 +35,13 @@ def test_a_total_row_fills_what_the_arms_lack(label):
 
 @pytest.mark.parametrize(
     "columns",
-    [{"male_count": [600, 200]}, {"male_prop": [0.5, 0.25]}, {"male_prop": ["50%", "25%"]}]
-    + [{"male_no_pct": [50, 75]}, {"male_count": [600, None], "male_pct": [None, 25]}],
+    [
+        {"male_count": [600, 200]},
+        {"male_prop": [0.5, 0.25]},
+        {"male_prop": ["50%", "25%"]},
+        {"male_no_pct": [50, 75]},
+        {"male_count": [600, None], "male_pct": [None, 25]},
+    ],
 )
 def test_every_form_of_a_share(columns):
     table = frame(AGGREGATE).iloc[:2].drop(columns="male_pct").assign(**columns)

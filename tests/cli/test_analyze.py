@@ -158,9 +158,8 @@ def test_advice_is_given_in_flags(message, expected):
 
 
 def test_a_fit_that_failed_is_no_answer(run, monkeypatch):
-    monkeypatch.setattr(
-        "jaxmeta.pooling.pool.pool", lambda *_, **__: replace(pairwise(), status="not_converged")
-    )
+    failed = replace(pairwise(), status="not_converged")
+    monkeypatch.setattr("jaxmeta.pooling.pool.pool", lambda *_, **__: failed)
     write(*awkward_tables())
     done = run(f"{PAIRWISE} --ipd ipd.csv --out out")
     assert done.code == 2 and done.out.startswith("There is no pooled estimate")

@@ -94,7 +94,7 @@ def run_study(
 
     summary_file, replications_file, plot_file = (run.out / name for name in _FILES)
     write_atomic(summary_file, csv_text(_with_options(result.summary(), named)))
-    # Arrow writes a million rows in a second. The only text is jaxmeta's own, or starts with an option's name.
+    # Arrow is quick with millions of rows. No text here starts as a spreadsheet's formula does.
     table, picture = io.BytesIO(), io.BytesIO()
     pyarrow.csv.write_csv(pyarrow.Table.from_pandas(result.replications(), preserve_index=False), table)
     write_atomic(replications_file, table.getvalue())

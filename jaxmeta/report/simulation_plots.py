@@ -92,6 +92,8 @@ def _matching(table: pd.DataFrame, label: pd.Series) -> pd.DataFrame:
 
 
 def _summary(simulation: Simulation) -> pd.DataFrame:
+    if not isinstance(simulation, Simulation):
+        raise InputError(f"This plot takes the result of simulate, not a {type(simulation).__name__}.")
     summary = simulation.summary()
     if len(summary) > _MOST_ROWS:
         raise InputError(f"The summary has {len(summary):,} rows, and a plot holds {_MOST_ROWS}.")

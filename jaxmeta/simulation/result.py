@@ -8,7 +8,16 @@ from jaxmeta.data.display import Printable
 from jaxmeta.simulation.layout import Outcome
 from jaxmeta.simulation.tables import failure_table, replication_table
 
-_PRINTED = ["truth", "bias", "variance", "median_variance", "mse", "coverage", "coverage_mcse", "failed"]
+_PRINTED = [
+    "truth",
+    "median_estimate",
+    "bias",
+    "variance",
+    "median_variance",
+    "coverage",
+    "coverage_mcse",
+    "failed",
+]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -4,10 +4,13 @@ import sys
 import threading
 
 import cloudpickle
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 
 import jaxmeta as jm
+from jaxmeta.cli import main
+from jaxmeta.simulation import first_study
 from jaxmeta.simulation.checkpoint import Checkpoint
 from tests.simulation import toys
 from tests.simulation.toys import assert_agree, run
@@ -31,6 +34,21 @@ def client():
 
 def test_chunks_are_sized_without_being_told(client):
     assert_agree(run(client=client, replications=5000), run(replications=5000))
+
+
+def test_the_command_line_runs_on_a_scheduler(client, monkeypatch, tmp_path):
+    def analysis(y, key, **options):
+        return {"theta(1,2)": y.mean()}
+
+    monkeypatch.setattr(first_study, "generate", lambda key, setting, n: toys.normal_sample(key, n, setting))
+    monkeypatch.setattr(first_study, "analysis", analysis)
+    tasks = client.cluster.scheduler.n_tasks
+    for name, flags in {"here": [], "there": ["--scheduler", client.scheduler.address]}.items():
+        with pytest.raises(SystemExit, match="0"):
+            main(["simulate", "standardization", "--setting", "1,2", "--out", str(tmp_path / name), *flags])
+    assert client.cluster.scheduler.n_tasks > tasks
+    here, there = (pd.read_csv(tmp_path / name / "replications.csv") for name in ("here", "there"))
+    pd.testing.assert_frame_equal(here, there, rtol=0, atol=1e-10)
 
 
 def test_a_worker_with_other_code_is_refused(client, monkeypatch):

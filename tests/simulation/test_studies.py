@@ -154,7 +154,7 @@ def test_bad_flags_get_a_plain_message(flags, message, capsys):
 
 def test_a_place_that_cannot_be_written_is_refused_before_jax_loads(tmp_path):
     (tmp_path / "file").write_text("kept")
-    code = "import sys; from jaxmeta.cli import main\ntry: main(sys.argv[1:])\nfinally: print('jax' in sys.modules)"
+    code = "import sys; from jaxmeta.cli import main\ntry: main()\nfinally: print('jax' in sys.modules)"
     arguments = ["simulate", "pipeline", "--out", tmp_path / "file"]
     done = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (2, "False\n")

@@ -61,7 +61,7 @@ def by_delicatessen(study: np.ndarray, phi: np.ndarray, arm: np.ndarray, outcome
         moments = (weights - target)[:, None] * phi
         return np.vstack([weights * signed - target * theta[:2, None], *moments])
 
-    fit = MEstimator(psi, init=[0.0] * 8)
+    fit = MEstimator(psi, init=np.zeros(8))
     fit.estimate(solver="lm")
     return fit.theta[:2], fit.variance[:2, :2]
 

@@ -33,7 +33,7 @@ def _seconds(function: Callable[[], Any], repeats: int = 1) -> float:
 
 
 def _ours(analysis: Callable[..., Any], count: int) -> tuple[float, float]:
-    """Seconds per replication after compilation, with all of `simulate`'s overhead, and seconds to compile."""
+    """Seconds per replication after compilation, with `simulate`'s overhead, and seconds to compile."""
 
     def study() -> None:
         scenario = {"setting": 1, "n": 1000}
@@ -49,7 +49,7 @@ def _data_alone(data: jm.TrialArrays) -> dict[str, jm.Estimate]:
 
 
 def agreement(peer: str, count: int) -> tuple[float, float]:
-    """The largest difference of estimates, and the largest relative one of standard errors, on the same data."""
+    """On the same data, the largest gap between estimates, and relative gap between standard errors."""
 
     def lane(key: jax.Array) -> tuple[jm.TrialArrays, dict[str, jm.Estimate]]:
         data = first_study.generate(key, 1, 1000)
@@ -80,7 +80,7 @@ def _row(task: str, peer: str, theirs: float, ours: float, compiling: float, not
 
 
 def _whole_table(count: int) -> dict[str, Any]:
-    """Both sides as whole processes. Ours starts with an empty cache; a second run shows what compiling cost."""
+    """Both sides as whole processes. Ours starts cold; a second run shows what compiling cost."""
     with tempfile.TemporaryDirectory() as folder:
         flags = f"simulate standardization --setting 1,2 --n 500,1000,2000 --replications {count} --seed 1"
         command = [

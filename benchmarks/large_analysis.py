@@ -53,7 +53,8 @@ def run(quick: bool) -> list[dict[str, Any]]:
     if not _STROKE.is_dir():
         return [*rows, {"task": "stroke data: missing"}]
     with tempfile.TemporaryDirectory() as folder:
-        flags = "analyze --outcome dependent --covariates age,male,sbp,delay,alert --treated aspirin --measure log_rr"
+        flags = "analyze --outcome dependent --covariates age,male,sbp,delay,alert"
+        flags += " --treated aspirin --measure log_rr"
         files = [
             "--ipd",
             str(_STROKE / "ipd.csv"),

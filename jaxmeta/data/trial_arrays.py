@@ -1,11 +1,12 @@
 """`TrialArrays`: trials in arrays of fixed shape, for use under `jit` and `vmap`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmeta.engine.precision import precise
 from jaxmeta.errors import InputError, require_choice
@@ -79,12 +80,34 @@ class TrialArrays:
         """
         if jnp.ndim(study) != 1:
             raise InputError("study must have one number for each patient.")
-        study, count = jnp.asarray(study, int), len(study)
+        study, count = jnp.asarray(study, jnp.int32), len(study)
         width = count if width is None else width
-        member = jnp.arange(1, studies + 1)[:, None] == study[None]
-        rank = jnp.where(member, jnp.cumsum(member, axis=1) - 1, 0).sum(0)
-        row = jnp.where(member.any(0), study - 1, studies)
-        index = jnp.zeros((studies, width), jnp.int32)
-        index = index.at[row, rank].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
-        parts: Sequence[Any] = jax.tree.map(lambda column: jnp.asarray(column)[index], [dict(covariates), arm, outcome])
-        return cls(parts[0], parts[1], parts[2], member.sum(1), **description)
+        rank, size = _ranks(study - 1, studies)
+        place = jnp.where((rank >= 0) & (rank < width), (study - 1) * width + rank, studies * width)
+        index = (
+            jnp.zeros(studies * width, jnp.int32)
+            .at[place]
+            .set(jnp.arange(count, dtype=jnp.int32), mode="drop")
+        )
+        parts = jax.tree.map(
+            lambda column: (
+                jnp.asarray(column)
+                .at[index]
+                .get(mode="promise_in_bounds", wrap_negative_indices=False)
+                .reshape(studies, width)
+            ),
+            [dict(covariates), arm, outcome],
+        )
+        return cls(parts[0], parts[1], parts[2], size, **description)
+
+
+def _ranks(group: Any, groups: int) -> tuple[Any, Any]:
+    """Each row's place within its group, and each group's size. Several counters share one running sum."""
+    bits = len(group).bit_length()
+    share, mask = max(1, 31 // bits), (1 << bits) - 1
+    member = jnp.arange(-(-groups // share), dtype=jnp.int32)[:, None] == (group // share)[None]
+    shift = bits * (group % share)
+    totals = jnp.cumsum(jnp.where(member, 1 << shift[None], 0), axis=1, dtype=jnp.int32)
+    rank = (jnp.where(member, totals, 0).sum(0, jnp.int32) >> shift & mask) - 1
+    word, place = np.divmod(np.arange(groups, dtype=np.int32), share)
+    return rank, totals[word, -1] >> bits * place & mask

@@ -9,8 +9,12 @@ import jax
 from jaxmeta.engine.precision import is_tracing
 
 # On a CPU, the older code generator compiles these kernels in half the time and runs them as fast, and
-# plain loops beat the YNNPACK library on arrays that fit in the cache. Other back ends ignore both.
-COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+# plain loops, in the widest vectors, beat the YNNPACK library on arrays that fit in the cache.
+COMPILER_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:

@@ -2,11 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
+from math import prod
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxmeta.engine.products import SHORT, cross_product, dot
 
 
 class Outer(NamedTuple):
@@ -29,9 +33,33 @@ def flatten(equations: Any) -> Array:
     return jnp.concatenate([jnp.ravel(jnp.outer(*leaf) if _is_outer(leaf) else leaf) for leaf in leaves])
 
 
+def project(matrix: Array, equations: Any) -> Array:
+    """`matrix @ flatten(equations)`, without forming an outer product."""
+    total, start = jnp.zeros(len(matrix)), 0
+    for leaf in jax.tree.leaves(equations, is_leaf=_is_outer):
+        vectors = [jnp.ravel(part) for part in (leaf if _is_outer(leaf) else [leaf])]
+        shape = [len(vector) for vector in vectors]
+        block = matrix[:, start : start + prod(shape)].reshape(len(matrix), *shape)
+        total, start = total + reduce(dot, vectors[::-1], block), start + prod(shape)
+    return total
+
+
 def over_rows(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """Map a per-row function over a block, whose last axis is the rows."""
     return jax.vmap(function, in_axes=-1, out_axes=-1)
+
+
+def _stored(function: Callable[[Any], Any], block: Any) -> Any:
+    """`over_rows`, with short vectors stacked afterwards: XLA would store them transposed and then copy."""
+    structure: Any = None
+
+    def entries(row: Any) -> list[Any]:
+        nonlocal structure
+        leaves, structure = jax.tree.flatten(function(row))
+        return [list(leaf) if leaf.ndim == 1 and 0 < len(leaf) <= SHORT else leaf for leaf in leaves]
+
+    leaves = over_rows(entries)(block)
+    return structure.unflatten(jnp.stack(leaf) if isinstance(leaf, list) else leaf for leaf in leaves)
 
 
 def masked(present: Array, array: Array, fill: float = 0) -> Array:
@@ -50,7 +78,7 @@ class Sample:
 
     rows: Any
     size: Array
-    first: Array | None = None
+    first: Any = None
     most_blocks: int = 1
     view: Callable[[Any], Any] = lambda block: block
 
@@ -61,7 +89,7 @@ class Sample:
     def map(self, function: Callable[[Any], Any]) -> "Sample":
         """The sample of `function(row)`."""
         if self.first is None:
-            return replace(self, rows=over_rows(function)(self.rows))
+            return replace(self, rows=_stored(function, self.rows))
         return replace(self, view=lambda block: over_rows(function)(self.view(block)))
 
     def _fold(self, step: Callable[[Any, Any, Array, Array], Any], start: Any) -> Any:
@@ -88,8 +116,8 @@ class Sample:
         def block_sum(block: Any, present: Array) -> Any:
             def add_up(leaf: Any) -> Array:
                 if _is_outer(leaf):
-                    return jnp.tensordot(masked(present, leaf.residual), leaf.instrument, (-1, -1))
-                return masked(present, leaf) @ present.astype(jnp.result_type(float))
+                    return cross_product(masked(present, leaf.residual), leaf.instrument)
+                return cross_product(masked(present, leaf), present.astype(jnp.result_type(float)))
 
             return jax.tree.map(add_up, over_rows(function)(block), is_leaf=_is_outer)
 
@@ -98,18 +126,19 @@ class Sample:
     def moments(self, function: Callable[[Any], tuple[Array, Array]]) -> tuple[Array, Array, Array]:
         """The mean weight, and the weighted mean and covariance, of `function(row) = (weight, vector)`."""
 
-        def about(center: Any, second: bool) -> tuple[Array, Array]:
-            def terms(row: Any) -> tuple[Array, Outer]:
+        def about(center: Any) -> tuple[Array, Array, Array]:
+            def terms(row: Any) -> tuple[Array, Outer, Outer]:
                 weight, vector = function(row)
                 gap = vector - center
-                return weight, Outer(weight * jnp.append(1, gap) if second else weight, gap)
+                return weight, Outer(weight, gap), Outer(weight * gap, gap)
 
-            return self.mean(terms)
+            mass, first, second = self.mean(terms)
+            return mass, first / mass, second / mass
 
-        mass, total = about(0, False)
-        rough = total / mass
-        table = about(rough, True)[1] / mass
-        return mass, rough + table[0], table[1:] - jnp.outer(table[0], table[0])
+        # The second pass is about the first one's mean, so no digits are lost to a large mean.
+        mass, rough, _ = about(0)
+        _, gap, second = about(rough)
+        return mass, rough + gap, second - jnp.outer(gap, gap)
 
     def quantile(self, function: Callable[[Any], Array], level: float) -> Array:
         """The linearly interpolated quantile of a number for each row."""

@@ -83,7 +83,7 @@ def _ht_known_shares(means: Array, row: Row) -> Array:
 
 
 def _augmented(params: dict[str, Array], row: Row) -> dict[str, Any]:
-    """Least squares in each arm, corrected by the weighted mean residual (Robins, Rotnitzky and Zhao, 1994)."""
+    """Least squares in each arm, corrected by the weighted mean residual (Robins et al., 1994)."""
     residual = row.outcome - params["coefficients"] @ row.basis
     in_target = params["coefficients"] @ row.target_basis
     return {

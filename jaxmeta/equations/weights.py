@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmeta.engine.precision import by_precision
+from jaxmeta.engine.products import dot
 from jaxmeta.engine.sample import Outer
 
 
@@ -29,7 +30,7 @@ class Point(NamedTuple):
 
 
 def weight(beta: Array, point: Point) -> Array:
-    return point.eligible * jnp.exp((beta * point.model).sum())
+    return point.eligible * jnp.exp(dot(beta, point.model))
 
 
 def capped(value: Array, cap: Array) -> Array:
@@ -43,7 +44,7 @@ def weighted_moments(beta: Array, point: Point) -> Outer:
 
 
 def source_score(beta: Array, point: Point, ratio: Array) -> Outer:
-    """A source row's part of the logistic score for membership of the target, which is `ratio` times as large."""
+    """A source row's part of the logistic score for being in a target `ratio` times as large."""
     value = weight(beta, point)
     return Outer(value / (1 + ratio * value), point.model)
 

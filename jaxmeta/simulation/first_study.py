@@ -3,6 +3,7 @@
 L1 is uniform, and L2 and the arm are fair coins. In setting 2, trial 1 overlaps the others poorly.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jax import Array
 
 from jaxmeta.data.trial_arrays import TrialArrays
 from jaxmeta.engine.interval import Estimate
+from jaxmeta.engine.precision import as_float
 from jaxmeta.errors import InputError
 from jaxmeta.transport.standardize import standardize
 
@@ -29,27 +31,34 @@ def _risk(xp: Any, treatment_term: Any, arm: Any, first: Any, second: Any) -> An
     return 1 / (1 + xp.exp(0.25 - treatment_term * arm - (1 + 2 * arm) * (first - second)))
 
 
+def _uniform(bits: Array, count: int) -> Array:
+    return (as_float(bits.astype(jnp.int32)) + 0.5) / 2**count
+
+
 def generate(key: Array, setting: Any, n: int) -> TrialArrays:
     """`n` patients in all, of whom trial 1 gives only summaries. `setting` is 1 or 2, and may be traced."""
-    first, coins, member, response = jax.random.uniform(key, (4, n))
-    second, arm = jnp.floor(2 * coins), jnp.floor(4 * coins) % 2
+    # Random bits are the dearest part, so two words give all five of a patient's draws.
+    left, right = jax.random.bits(key, (2, n), jnp.uint32)
+    first, second, arm = _uniform(left >> 9, 23), as_float(left & 1), as_float(left >> 1 & 1)
+    member, response = _uniform(right >> 16, 16), _uniform(right & 0xFFFF, 16)
     two, three = _odds(jnp, setting, first, second)
     member *= 1 + two + three
     study = 1 + (member > 1) + (member > 1 + two)
-    outcome = response < _risk(jnp, jnp.asarray(_TREATMENT_TERMS)[study - 1], arm, first, second)
     # No trial expects more than 57% of the patients, so this is at least six SDs to spare.
     width = min(n, int(0.57 * n + 3 * n**0.5))
-    return TrialArrays.from_rows(
+    data = TrialArrays.from_rows(
         study,
         {"L1": first, "L2": second},
         arm,
-        outcome,
+        response,
         studies=3,
         width=width,
         outcome_type="binary",
         binary=("L2",),
         summaries=(1,),
     )
+    risk = _risk(jnp, _TREATMENT_TERMS[:, None], data.arm, data.covariates["L1"], data.covariates["L2"])
+    return replace(data, outcome=data.outcome < risk)
 
 
 def analysis(data: TrialArrays, key: Any = 0, **options: Any) -> dict[str, Estimate]:
@@ -60,7 +69,7 @@ def analysis(data: TrialArrays, key: Any = 0, **options: Any) -> dict[str, Estim
 
 
 def true_means(setting: int, target: int, source: int) -> np.ndarray:
-    """The risks under control and under the source's treatment in the target, by Gauss-Legendre quadrature."""
+    """The target's risks under control and under the source's treatment, by Gauss-Legendre quadrature."""
     if setting not in (1, 2):
         raise InputError(f"setting must be 1 or 2, not {setting!r}.")
     nodes, weights = np.polynomial.legendre.leggauss(40)

@@ -17,9 +17,9 @@ _MOST_LISTED = 8
 _REMEDIES = {
     Status.NOT_CONVERGED: "Try fewer terms, or the same terms for weight_model and moments.",
     Status.SINGULAR: "A term may be constant within an arm, or have no moment. Try fewer terms.",
-    Status.TOO_FEW_PATIENTS: "Each arm needs two patients, and the jackknife must be able to leave any one out.",
+    Status.TOO_FEW_PATIENTS: "Each arm needs two patients, and the jackknife needs one to spare.",
     Status.NO_EVENTS: "A difference (measure='rd' or 'md') can be estimated.",
-    Status.UNDEFINED_MEASURE: "Use a difference, or estimator='hajek', whose means stay in the outcome's range.",
+    Status.UNDEFINED_MEASURE: "Use a difference, or estimator='hajek', whose means stay in range.",
     Status.UNSTABLE_BOOTSTRAP: "The overlap is thin. Match fewer terms, or use variance='jackknife'.",
 }
 
@@ -97,16 +97,17 @@ def cautions(run: Run) -> Iterator[str]:
     if not run.plan.estimator.weighted:
         outside = _outside(run)
         if beyond := [_cell(run, j, k) for j, k, _ in fitted if (roles.names[j], roles.names[k]) in outside]:
-            yield f"A target's mean is outside the source's range, so the model extrapolates: {listed(beyond)}."
+            yield f"A target's mean is outside the source's range, so this extrapolates: {listed(beyond)}."
+    sizes = sorted((float(summary.ess[place]), int(run.studies.size[k]), j, k) for j, k, place in fitted)
     small = [
         f"{ess:.1f} of {size} for {_cell(run, j, k)}"
-        for j, k, place in sorted(fitted, key=lambda cell: summary.ess[cell[2]])
-        if (ess := summary.ess[place]) < min(200, max(30, (size := run.studies.size[k]) / 10), 0.999 * size)
+        for ess, size, j, k in sizes
+        if ess < min(200, max(30, size / 10), 0.999 * size)
     ]
     if small:
         yield (
-            f"A few patients carry the weight. The effective sample size is {listed(small)}. Sandwich intervals "
-            "are then too narrow: try variance='jackknife' or variance='bootstrap', fewer terms, or truncate."
+            f"A few patients carry the weight. The effective sample size is {listed(small)}. Sandwich "
+            "intervals are then too narrow: try variance='jackknife' or variance='bootstrap', or fewer terms."
         )
     yield from _imbalance(run, fitted)
     failed = run.joint.failed.reshape(summary.status.shape)
@@ -121,14 +122,14 @@ def _imbalance(run: Run, fitted: Sequence[tuple[int, int, tuple[int, int]]]) -> 
         return
     whitening = np.concatenate([group.frame.moments.matrix for group in run.joint.grid.fitted])
     for j, k, place in fitted:
-        mean, aim = summary.after[place], run.joint.aims[j, : plan.design.moments]
         # Raw squares hide a gap in spread behind their large SD, so the orthonormal terms are judged too.
-        in_basis = whitening[place] @ (mean[1:] / mean[0] - aim)
+        in_basis = whitening[place] @ summary.after[place]
         sizes = np.where(
-            run.used[place][: len(aim)], np.fmax(abs(run.moments["smd_after"][place]), abs(in_basis)), 0
+            run.used[place][: len(in_basis)], np.fmax(abs(run.moments["smd_after"][place]), abs(in_basis)), 0
         )
         size, what = max(
-            (sizes.max(), label(plan.design.terms[sizes.argmax()])), (abs(mean[0] - 1), "the mean weight")
+            (sizes.max(), label(plan.design.terms[sizes.argmax()])),
+            (abs(summary.mean_weight[place] - 1), "the mean weight"),
         )
         if size > IMBALANCE:
             gaps.append(f"{size:.2f} in {what} for {_cell(run, j, k)}")
@@ -157,9 +158,9 @@ def assumptions(run: Run, omitted: pd.DataFrame, allocation_given: bool) -> Iter
             if not known
         ]
         yield (
-            f"The term {term} is unreported in study {listed(names)}, and was left out of the cells that involve "
-            "it. This assumes that, given the other terms, it does not modify the effect or does not differ "
-            "between those trials."
+            f"The term {term} is unreported in study {listed(names)}, and was left out of the cells that "
+            "involve it. This assumes that, given the other terms, it does not modify the effect or does "
+            "not differ between those trials."
         )
     for k in columns.roles.sources if allocation_given else ():
         study = columns.trials.studies[k]
@@ -168,8 +169,8 @@ def assumptions(run: Run, omitted: pd.DataFrame, allocation_given: bool) -> Iter
             seen = np.mean(study.arm == code)
             if abs(seen - share) > 4 * np.sqrt(share * (1 - share) / study.size):
                 yield (
-                    f"allocation gives arm {columns.trials.treatments[code]!r} of study {study.name!r} the share "
-                    f"{share:.3g}, but it holds {seen:.3g} of the patients. A wrong share biases the estimate: "
-                    "give each study's shares by arm, or leave allocation out."
+                    f"allocation gives arm {columns.trials.treatments[code]!r} of study {study.name!r} the "
+                    f"share {share:.3g}, but it holds {seen:.3g} of the patients. A wrong share biases the "
+                    "estimate: give each study's shares by arm, or leave allocation out."
                 )
                 break

@@ -25,7 +25,7 @@ from jaxmeta.transport.weighting import Weighting
 
 @dataclass(frozen=True)
 class ArmMeans:
-    """The estimator's equations in its flat parameters x, the weights' parameters u, and the target's means."""
+    """The estimator's equations in its flat parameters x, the weights' u, and the target's means."""
 
     weighting: Weighting
     cap: Array
@@ -36,9 +36,8 @@ class ArmMeans:
         return ravel_pytree(jax.tree.map(as_float, plan.estimator.init(plan.arms, plan.design.moments)))
 
     def weight(self, u: Array, point: Point) -> Array:
-        """The weight that the estimator sees. In a trial's own cell it is known to be one."""
-        own = self.weighting.frame.own
-        value = self.weighting.weight(jnp.where(own, jnp.zeros_like(u), u), point)
+        """The weight that the estimator sees."""
+        value = self.weighting.weight(u, point)
         return capped(value, self.cap) if self.weighting.plan.truncate else value
 
     def _row(self, u: Array, aim: Array, point: Point) -> Row:
@@ -75,8 +74,7 @@ class ArmMeans:
             )
         return means
 
-    def total(self, points: Sample, target: Sample, x: Array, u: Array) -> Array:
-        aim = self.weighting.frame.aim
+    def total(self, points: Sample, target: Sample, x: Array, u: Array, aim: Array) -> Array:
         value = flatten(points.mean(lambda point: self.source(x, u, aim, point)))
         if value.shape != x.shape:
             raise InputError(f"The Estimator's psi gives {value.size} equations for {x.size} parameters.")
@@ -89,7 +87,7 @@ class ArmMeans:
         start, aim = self._start[0], self.weighting.frame.aim
 
         def evaluate(x: Array) -> tuple[Array, Array]:
-            return value_and_jacobian(lambda x: self.total(points, target, x, u), x)
+            return value_and_jacobian(lambda x: self.total(points, target, x, u, aim), x)
 
         def meat(x: Array) -> Array:
             return points.mean(lambda point: Outer(*(flatten(self.source(x, u, aim, point)),) * 2))

@@ -78,7 +78,7 @@ def assemble(columns: Columns, options: Options) -> Effects:
         notes=(*trials.notes, *map(warn, notes)),
         inputs=trials.inputs,
         _tables=kept,
-        _weights=run and CellWeights(run),
+        _weights=None if run is None else CellWeights(run),
     )
 
 

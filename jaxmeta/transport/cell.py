@@ -5,7 +5,7 @@ inverse bread that the estimate needs come by back-substitution, and the bread i
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,12 @@ from jax import Array
 from jaxmeta.engine.checks import first_failure, require
 from jaxmeta.engine.linalg import checked_inverse, pin
 from jaxmeta.engine.precision import by_precision
-from jaxmeta.engine.sample import Outer, Sample, flatten
+from jaxmeta.engine.products import dot
+from jaxmeta.engine.sample import Outer, Sample, flatten, project
 from jaxmeta.engine.status import Status
 from jaxmeta.equations.weights import Point
 from jaxmeta.transport.arm_means import ArmMeans, arm_support, on_link_scale
-from jaxmeta.transport.frame import Frame, make_frame, point_of, terms_of, with_one
+from jaxmeta.transport.frame import Frame, make_frame, point_of, terms_of
 from jaxmeta.transport.plan import Plan, Rows, Studies
 from jaxmeta.transport.weighting import Weighting
 
@@ -27,8 +28,8 @@ class Summary(NamedTuple):
     """A cell's numbers, with an entry of `estimate`, `status` and `noise` for each of the plan's components.
 
     A standard error below `noise` is rounding error. `reached` is the status of the weights alone.
-    `before` and `before_cov` describe φ in the source, and `after` is mean[w (1, φ)] with any cap.
-    `spread` is the weighted mean of the outer product of (1, φ − m_j), with no cap. `by_aim` is ∂θ/∂m_j.
+    `before` and `before_cov` describe φ in the source, and `after` is the weighted mean of φ − m_j. `drift`
+    is the same without any cap, and `spread` is that of its outer product. `by_aim` is ∂θ/∂m_j.
     """
 
     estimate: Array
@@ -38,7 +39,9 @@ class Summary(NamedTuple):
     reached: Array
     before: Array
     before_cov: Array
+    mean_weight: Array
     after: Array
+    drift: Array
     spread: Array
     by_aim: Array
 
@@ -71,7 +74,8 @@ def fit_cell(
     points, target = (rows.map(partial(point_of, plan, frame)) for rows in (source, studies.sample(plan, j)))
     weighting = method(plan, frame)
     u, weights_inverse, weighted = weighting.solve(points, target)
-    reached = first_failure(framed, jnp.where(frame.own, 0, weighted))
+    # In a trial's own cell the weights are known to be one.
+    u, reached = jnp.where(frame.own, 0, u), first_failure(framed, jnp.where(frame.own, 0, weighted))
     cap = jnp.array(jnp.inf)
     if plan.truncate:
         cap = jnp.where(frame.own, 1, points.quantile(partial(weighting.weight, u), plan.truncate))
@@ -90,36 +94,35 @@ def fit_cell(
     level, slope = (jnp.where(by_arm == 0, part, 0) for part in (level, slope))
     gradient = plan.components @ (slope[:, None] * picks)
     by_means = -gradient @ inverse
+    means_by_u = jax.jacfwd(lambda u: arms.total(points, target, x, u, frame.aim))(u)
+    means_by_aim = jax.jacfwd(lambda aim: arms.total(points, target, x, u, aim))(frame.aim)
+    by_weights = jnp.where(frame.own, 0, -by_means @ means_by_u @ weights_inverse)
+    by_aim = by_means @ means_by_aim + by_weights @ jax.jacfwd(weighting.from_aim)(frame.aim)
 
-    def moved(u: Array, aim: Array, point: Point) -> Array:
-        return by_means @ flatten(arms.source(x, u, aim, point))
-
-    through_weights, direct = points.mean(lambda point: jax.jacrev(moved, (0, 1))(u, frame.aim, point))
-    by_weights = jnp.where(frame.own, 0, -through_weights @ weights_inverse)
-    by_aim = direct + by_weights @ jax.jacfwd(weighting.from_aim)(frame.aim)
-
-    def tally(point: Point) -> tuple[Array, Outer, Outer]:
-        weight, gap = arms.weight(u, point), with_one((point.terms - frame.aim)[:size])
-        return (
-            weight**2,
-            Outer(weight, with_one(point.terms[:size])),
-            Outer(weighting.weight(u, point) * gap, gap),
+    def tally(point: Point) -> tuple[Any, ...]:
+        weight, free, gap = (
+            arms.weight(u, point),
+            weighting.weight(u, point),
+            (point.terms - frame.aim)[:size],
         )
+        return weight, weight**2, Outer(weight, gap), free, Outer(free, gap), Outer(free * gap, gap)
 
-    square, after, spread = points.mean(tally)
+    mass, square, after, free_mass, drift, spread = points.mean(tally)
     _, before, before_cov = source.moments(
         lambda row: (jnp.ones(()), terms_of(plan.design, frame.threshold, row)[:size])
     )
     summary = Summary(
         estimate=plan.components @ level,
         status=by_arm if plan.network else first_failure(*by_arm)[None],
-        noise=by_precision(x, 1e-12, 1e-6) * abs(plan.components) @ jnp.abs(slope * means),
-        ess=source.size * after[0] ** 2 / square,
+        noise=by_precision(x, 1e-12, 1e-6) * (jnp.abs(plan.components) @ jnp.abs(slope * means)),
+        ess=source.size * mass**2 / square,
         reached=reached,
         before=before,
         before_cov=before_cov,
-        after=after,
-        spread=spread / spread[0, 0],
+        mean_weight=mass,
+        after=after / mass,
+        drift=drift / free_mass,
+        spread=spread / free_mass,
         by_aim=by_aim[:, :size],
     )
     offsets = _offsets(arms, points, target, x, u)
@@ -140,7 +143,9 @@ def _offsets(arms: ArmMeans, points: Sample, target: Sample, x: Array, u: Array)
 
 def _bread(arms: ArmMeans, points: Sample, target: Sample, x: Array, u: Array) -> tuple[Array, ...]:
     of_weights = arms.weighting.evaluate(points, target, u)[1]
-    return of_weights, *jax.jacfwd(partial(arms.total, points, target), (0, 1))(x, u)
+    return of_weights, *jax.jacfwd(partial(arms.total, points, target), (0, 1))(
+        x, u, arms.weighting.frame.aim
+    )
 
 
 def weight_of(plan: Plan, method: type[Weighting], fitted: Fitted, row: Rows) -> Array:
@@ -153,15 +158,17 @@ def source_influence(plan: Plan, method: type[Weighting], fitted: Fitted, size: 
     frame, x, u = fitted.frame, fitted.x, fitted.u
     weighting, point = method(plan, frame), point_of(plan, frame, row)
     arms = ArmMeans(weighting, fitted.cap)
+    if plan.variance != "jackknife":
+        centre = fitted.by_weights @ fitted.offsets[0] + fitted.by_means @ fitted.offsets[1]
+        through_weights = project(fitted.by_weights, weighting.source(u, point))
+        return through_weights + project(fitted.by_means, arms.source(x, u, frame.aim, point)) - centre
 
     def of_weights(u: Array) -> Array:
-        return jnp.where(frame.own, 0, flatten(weighting.source(u, point)) - fitted.offsets[0])
+        return flatten(weighting.source(u, point)) - fitted.offsets[0]
 
     def of_means(x: Array, u: Array) -> Array:
         return flatten(arms.source(x, u, frame.aim, point)) - fitted.offsets[1]
 
-    if plan.variance != "jackknife":
-        return fitted.by_weights @ of_weights(u) + fitted.by_means @ of_means(x, u)
     own_parts = jax.jacfwd(of_weights)(u), *jax.jacfwd(of_means, (0, 1))(x, u)
     weights_by_u, by_x, by_u = (
         whole - part / size for whole, part in zip(fitted.bread, own_parts, strict=True)
@@ -181,7 +188,7 @@ def _solved(matrix: Array, vector: Array) -> Array:
 def target_influence(plan: Plan, method: type[Weighting], fitted: Fitted, mean: Array, row: Rows) -> Array:
     """How one of the target's rows, whose columns average `mean`, moves the estimate, times their number."""
     weighting, point = method(plan, fitted.frame), point_of(plan, fitted.frame, row)
-    influence = fitted.by_aim @ jnp.where(fitted.frame.used, point.terms - mean, 0)
+    influence = dot(fitted.by_aim, jnp.where(fitted.frame.used, point.terms - mean, 0))
     if weighting.reads_target_rows:
         influence += fitted.by_weights @ (flatten(weighting.target(fitted.u, point)) + fitted.offsets[0])
     if plan.estimator.target is not None:

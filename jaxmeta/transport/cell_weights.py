@@ -38,7 +38,8 @@ class CellWeights:
         row, column = targets.index(target), sources.index(source)
         if status := Status(int(run.joint.grid.summary.reached[row, column])):
             raise InputError(
-                f"Source {source!r} has no weights for target {target!r} ({status.name.lower()}): {MESSAGES[status]}."
+                f"Source {source!r} has no weights for target {target!r} ({status.name.lower()}): "
+                f"{MESSAGES[status]}."
             )
         runs = zip(groups(run.plan, run.studies), run.joint.grid.fitted, strict=True)
         (method, rows), fitted = next(pair for pair in runs if row < pair[0][1].stop)

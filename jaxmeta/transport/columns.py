@@ -131,8 +131,8 @@ class Columns:
             involved = [self.design.terms[places[at]] for at in [*np.array(kept)[abs(slopes) > 1e-6], i]]
             if len({term[0].name for term in involved}) > 1:
                 raise InputError(
-                    f"The covariates {', '.join(repr(label(term)) for term in involved)} are collinear in the "
-                    "trials with rows: one follows from the others. Leave one out."
+                    f"The covariates {', '.join(repr(label(term)) for term in involved)} are collinear in "
+                    "the trials with rows: one follows from the others. Leave one out."
                 )
 
 

@@ -89,7 +89,7 @@ def as_key(seed: Any) -> Array:
 def components(
     plan: Plan, studies: Studies | None, margins: Margins | None, published: Published, key: Array
 ) -> tuple[Components, Joint | None, Array]:
-    """The whole analysis: every component, the kernel's result, and the trials whose counts were corrected."""
+    """The whole analysis: every component, the kernel's result, and which trials had 0.5 added."""
     own, corrected = jax.vmap(lambda trial: _own_cell(plan, trial))(published)
     own = Components(*(part.ravel() for part in own))
     own = own._replace(cov=jnp.diag(own.cov))

@@ -21,14 +21,11 @@ Compute = Callable[[str, tuple[str, ...]], Sequence[str]]
 
 def read_design(covariates: Sequence[Covariate], options: Options, compute: Compute) -> Design:
     """The weight model defaults to every covariate's main effect, and the moments to the weight model."""
-    main = [(f,) for c in covariates for f in factors_of(c)[c.kind == "category" :]]
     by_name = {covariate.name: covariate for covariate in covariates}
-    model, moments = (
-        None if text is None else _terms(option, text, by_name, compute)
-        for option, text in (("weight_model", options.weight_model), ("moments", options.moments))
-    )
-    model = main if model is None else model
-    moments = model if moments is None else moments
+    model: list[Term] = [(f,) for c in covariates for f in factors_of(c)[c.kind == "category" :]]
+    if options.weight_model is not None:
+        model = _terms("weight_model", options.weight_model, by_name, compute)
+    moments = model if options.moments is None else _terms("moments", options.moments, by_name, compute)
     weighted = getattr(options.estimator, "weighted", options.estimator != "gcomp")
     return Design.of(covariates, model if weighted else moments, moments)
 
@@ -64,7 +61,7 @@ def _terms(option: str, text: str, covariates: Mapping[str, Covariate], compute:
     parsed = _parsed(option, text)
     require_terms(len(parsed))
     read = {factor: _choices(option, *factor, covariates, compute) for term in parsed for factor in term}
-    present = {frozenset(tuple(read[factor]) for factor in term) for term in parsed} | {frozenset()}
+    present = {frozenset(tuple(read[factor]) for factor in term) for term in [(), *parsed]}
     terms: dict[Term, None] = {}
     for term in parsed:
         factors = list(dict.fromkeys(tuple(read[factor]) for factor in term))

@@ -10,6 +10,7 @@ from jax import Array
 from jaxmeta.engine.checks import all_finite, first_failure, require
 from jaxmeta.engine.linalg import Whitening, whiten
 from jaxmeta.engine.precision import by_precision
+from jaxmeta.engine.products import dot
 from jaxmeta.engine.sample import Sample
 from jaxmeta.engine.status import Status
 from jaxmeta.equations.weights import Point
@@ -73,7 +74,9 @@ def whitening(center: Array, cov: Array, used: Array, places: Sequence[int]) -> 
 
 
 def coordinates(frame: Frame, basis: Whitening, places: Sequence[int], terms: Array) -> Array:
-    return with_one(basis.matrix @ take(terms - frame.center, places))
+    # The 1 is added and not joined on: under `vmap`, joining would put the rows on the slow axis.
+    matrix = jnp.pad(basis.matrix, ((1, 0), (0, 0)))
+    return (jnp.arange(len(matrix)) == 0) + dot(matrix, take(terms - frame.center, places))
 
 
 def orthonormal(plan: Plan, frame: Frame, terms: Array) -> Array:

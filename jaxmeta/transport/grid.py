@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmeta.engine.sample import masked, over_rows
+from jaxmeta.engine.sample import cross_product, masked, over_rows
 from jaxmeta.transport.cell import Fitted, Summary, fit_cell, source_influence, target_influence
 from jaxmeta.transport.frame import terms_of
 from jaxmeta.transport.plan import Plan, Rows, Studies
@@ -103,7 +103,7 @@ def row_covariance(plan: Plan, studies: Studies, observed: Array, grid: Grid) ->
                 return values.reshape(-1, len(present)) / n
 
             table = masked(present, jnp.concatenate([side(*parts) for parts in sides]))
-            return table @ table.T
+            return cross_product(table, table)
 
         return jnp.concatenate(touched), sample.total(block_gram)
 

@@ -1,6 +1,6 @@
-"""Pseudo-patients from a Gaussian copula, analysed as rows (Remiro-Azócar et al., 2022; Rott et al., 2024)."""
+"""Pseudo-patients from a Gaussian copula, as rows (Remiro-Azócar et al., 2022; Rott et al., 2024)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,14 +58,15 @@ def analyse_imputed(plan: Plan, studies: Studies, margins: Margins, key: Array) 
         rows_key, analysis_key = jax.random.split(key)
         return analyse(plan, _filled(plan, studies, margins, rows_key), analysis_key)
 
-    def step(last: Joint, key: Array) -> tuple[Joint, tuple[Array, Array, Array]]:
+    def step(last: Joint, key: Array) -> tuple[Joint, Any]:
         joint = one_set(key)
         summary = joint.grid.summary
         joint = joint._replace(cov=last.cov + joint.cov, failed=jnp.maximum(last.failed, joint.failed))
         return joint, (summary.estimate, summary.status, summary.ess)
 
     start = jax.tree.map(jnp.zeros_like, one_set.eval_shape(key))
-    joint, (estimates, statuses, sizes) = lax.scan(step, start, jax.random.split(key, count))
+    joint, each = lax.scan(step, start, jax.random.split(key, count))
+    estimates, statuses, sizes = each
     estimate = estimates.mean(0)
     deviations = (estimates - estimate[None]).reshape(count, -1)
     failure = jnp.take_along_axis(statuses, jnp.argmax(statuses != 0, axis=0)[None], axis=0)[0]

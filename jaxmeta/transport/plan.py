@@ -68,7 +68,7 @@ class Plan:
 
     @property
     def components(self) -> np.ndarray:
-        """What a cell reports, from its arms' means on the link scale: their difference, or in a network each."""
+        """What a cell reports of its arms' means on the link scale: their difference; in a network, each."""
         return np.eye(self.arms) if self.network else np.array([[-1.0, 1.0]])
 
     def across(self, function: Callable[..., Any], *arrays: Any, outer: bool = False) -> Any:

@@ -25,9 +25,9 @@ def beyond_summaries(term: Term, imputed: bool) -> str:
     if imputed or (len(term) == 1 and term[0].power <= 2):
         return ""
     return (
-        "it needs the mean of that product, and an aggregate table gives only the columns _mean, _sd, _median "
-        "and shares of single covariates. Keep the term in weight_model alone, with enough other moments, "
-        "or make it a covariate of its own with a _mean column."
+        "it needs the mean of that product, and an aggregate table has only the columns _mean, _sd, "
+        "_median and shares of single covariates. Keep the term in weight_model alone, with enough other "
+        "moments, or make it a covariate of its own with a _mean column."
     )
 
 

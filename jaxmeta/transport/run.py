@@ -39,7 +39,7 @@ class Run:
         aim = np.concatenate([fitted.frame.aim for fitted in self.joint.grid.fitted])
         reached = np.asarray(cells.reached == 0)[..., None] & self.plan.estimator.weighted
         with np.errstate(all="ignore"):
-            after = np.where(reached, cells.after[..., 1:] / cells.after[..., :1], np.nan)
+            after = np.where(reached, cells.after + aim[..., : len(slopes)], np.nan)
             sd = np.sqrt(((slopes @ cells.before_cov) * slopes).sum(-1))
             gaps = [(part - aim[..., : len(slopes)]) @ slopes.T for part in (cells.before, after)]
             smd = [np.where(abs(gap) <= 1e-12 * abs(self.raw(aim)), 0, gap / sd) for gap in gaps]

@@ -20,7 +20,7 @@ def balance_table(run: Run) -> pd.DataFrame:
     numbers, used = run.moments, run.used[..., : len(terms)]
     if plan.estimator.weighted and (plan.truncate or plan.weighting != "moments" or not plan.design.square):
         cells = run.joint.grid.summary
-        mean = np.where(cells.reached == 0, cells.after[..., 0], np.nan)[..., None]
+        mean = np.where(cells.reached == 0, cells.mean_weight, np.nan)[..., None]
         constant = dict(zip(numbers, np.broadcast_arrays(1.0, mean, 1.0, 0.0, mean - 1), strict=True))
         numbers = {name: np.concatenate([part, constant[name]], axis=-1) for name, part in numbers.items()}
         terms, used = [*terms, MEAN_WEIGHT], np.concatenate([used, np.ones(mean.shape, bool)], axis=-1)

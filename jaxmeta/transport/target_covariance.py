@@ -23,8 +23,8 @@ def target_covariances(plan: Plan, studies: Studies, summary: Summary) -> Array:
         used = (studies.known[j][None] & studies.known[studies.sources])[:, :size]
         both = used[:, :, None] & used[:, None, :]
         reach = cells.reached == 0
-        first = _average(cells.spread[:, 0, 1:], used & reach[:, None])
-        cov = _average(cells.spread[:, 1:, 1:], both & reach[:, None, None]) - jnp.outer(first, first)
+        first = _average(cells.drift, used & reach[:, None])
+        cov = _average(cells.spread, both & reach[:, None, None]) - jnp.outer(first, first)
         if plan.target_covariance == "correlation":
             cov = _from_correlation(plan, studies, j, cells, both, cov)
         if plan.ragged:

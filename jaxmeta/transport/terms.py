@@ -131,7 +131,7 @@ class Design:
         ]
 
     def column(self, term: Term, values: Mapping[str, Any], origin: Mapping[str, Any]) -> Any:
-        """A term from NumPy or JAX arrays. A median split is left as its covariate, for each target to cut."""
+        """A term from NumPy or JAX arrays. A median split is left uncut, since each target has its own."""
 
         def factor_values(factor: Factor) -> Any:
             value = values[factor.name]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxmeta as jm
+from jaxmeta.engine.compiling import compiled
 
 PATIENTS = 400
 ARMS = ((0, 1, 2), (0, 3), (1, 2, 3), (0, 1), (2, 3), (0, 2)) * 2
@@ -58,7 +59,7 @@ def network_hits(key: jax.Array, slopes: Any, **options: Any) -> dict[str, jax.A
     }
 
 
-def external_hits(key: jax.Array, distance: Any, **options: Any) -> dict[str, jax.Array]:
+def external_hits(key: jax.Array, distance: Any, variance: str, **options: Any) -> dict[str, jax.Array]:
     """The pipeline design, with a registry whose effect modifier is `distance` SDs from the trials' mean."""
     keys, shape = jax.random.split(key, 5), (TRIALS + 1, PATIENTS)
     means = (0.3 * jax.random.normal(keys[0], (2, TRIALS + 1, 1))).at[:, -1].set(distance / np.sqrt(2))
@@ -68,7 +69,8 @@ def external_hits(key: jax.Array, distance: Any, **options: Any) -> dict[str, ja
     score = 0.5 * columns.sum(0) / np.sqrt(2)
     outcome = score + arm * (0.5 + version + score) + jax.random.normal(keys[4], shape)
     roles = {"summaries": (*range(1, TRIALS // 2 + 1), TRIALS + 1), "external": (TRIALS + 1,)}
-    effects = jm.standardize(jm.TrialArrays({"L1": columns[0], "L2": columns[1]}, arm, outcome, **roles))
+    trials = jm.TrialArrays({"L1": columns[0], "L2": columns[1]}, arm, outcome, **roles)
+    effects = jm.standardize(trials, variance=variance)
     pooled = jm.pool(effects, seed=jax.random.fold_in(key, 99), **options)
     truth, summary = 0.5 + 0.5 * distance, pooled.population(TRIALS + 1)
     sources = range(TRIALS // 2 + 1, TRIALS + 1)
@@ -84,12 +86,13 @@ def replicate(hits: Any, settings: dict[str, Any], replications: int, **options:
     """Each quantity's coverage in each setting, with its Monte Carlo standard error."""
     rows = []
     with jax.enable_x64(True):
-        study = jax.jit(lambda keys, value: jax.lax.map(lambda key: hits(key, value, **options), keys))
+        study = compiled(lambda keys, value: jax.lax.map(lambda key: hits(key, value, **options), keys))
         keys = jax.random.split(jax.random.key(1), replications)
         for setting, value in settings.items():
             table = pd.DataFrame(jax.device_get(study(keys, value)))
             failed = int(table.pop("failed").sum())
             about = {"setting": setting, "method": options["method"], "replications": replications}
+            about["variance"] = options.get("variance", "sandwich")
             rows += [
                 about | {"quantity": name, "coverage": shares.mean(), "se": shares.sem(), "failed": failed}
                 for name, shares in table.items()
@@ -101,7 +104,8 @@ def run(quick: bool) -> list[dict]:
     rows = []
     for options in [{"method": "reml"}] + ([] if quick else [{"method": "nuts", "draws": 250, "warmup": 60}]):
         rows += replicate(network_hits, MODIFIERS, 100 if quick else 1000, **options)
-        rows += replicate(external_hits, DISTANCES, 200 if quick else 2000, **options)
+        for variance in ("sandwich", "jackknife"):
+            rows += replicate(external_hits, DISTANCES, 200 if quick else 2000, variance=variance, **options)
     return rows
 
 

@@ -39,8 +39,10 @@ def _timed(lane: Callable[[Any], Any], keys: Any) -> tuple[Any, float, float]:
     """The results, the seconds for one replication, and the seconds to compile."""
     import jax
 
+    from jaxmeta.engine.compiling import COMPILER_OPTIONS
+
     started = time.perf_counter()
-    program = jax.jit(lambda keys: jax.lax.map(lane, keys)).lower(keys).compile()
+    program = jax.jit(lambda keys: jax.lax.map(lane, keys)).lower(keys).compile(COMPILER_OPTIONS)
     compiled = time.perf_counter()
     results = jax.device_get(program(keys))
     return results, (time.perf_counter() - compiled) / len(keys), compiled - started

@@ -20,21 +20,27 @@ _GOLDEN = 0.381966
 
 
 def _least(function: Callable[[Array], Array], low: Array, high: Array, cost: int) -> Array:
-    """The least value between two bounds: a grid, and then golden sections."""
+    """The least value between two bounds: a grid, and then golden sections in its two deepest dips.
+
+    A large total can be put down to either variance, which makes two dips.
+    """
     grid = jnp.linspace(low, high, _GRID)
     values = in_batches(function, grid, cost)
-    middle, gap = grid[jnp.argmin(values)], grid[1] - grid[0]
+    padded = jnp.pad(values, 1, constant_values=jnp.inf)
+    dips = jnp.argsort(jnp.where((values < padded[:-2]) & (values <= padded[2:]), values, jnp.inf))[:2]
+    middle, gap = grid[dips], grid[1] - grid[0]
 
     def section(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         one, other, best, least = state
         swap = jnp.abs(one - best) > jnp.abs(other - best)
         near, far = jnp.where(swap, other, one), jnp.where(swap, one, other)
         probe = best + _GOLDEN * (far - best)
-        value = function(probe)
+        value = in_batches(function, probe, cost)
         moved, stayed = jnp.stack([best, far, probe, value]), jnp.stack([near, probe, best, least])
-        return tuple(jnp.where(value < least, moved, stayed))
+        return tuple(jnp.where((value < least)[None], moved, stayed))
 
-    return lax.fori_loop(0, _GOLDEN_STEPS, section, (middle - gap, middle + gap, middle, values.min()))[3]
+    start = (middle - gap, middle + gap, middle, values[dips])
+    return lax.fori_loop(0, _GOLDEN_STEPS, section, start)[3].min()
 
 
 def _crossing(excess: Callable[[Array], Array], start: Array, end: Array) -> tuple[Array, Array, Array]:
@@ -78,6 +84,12 @@ def profile_intervals(model: str, parts: Parts, optimum: Optimum, spread: Array,
 
         def excess(x: Array) -> Array:
             def along(free: Array) -> Array:
+                if model == "crossed":
+                    # A total's two dips can lie close to the even split, so the grid is finer there.
+                    offset = free - (low + high) / 2
+                    free -= jnp.where(
+                        quantity == 2, 0.9 * offset * (1 - 2 * jnp.abs(offset) / (high - low)), 0
+                    )
                 return deviance(parts, _curves(model, jnp.exp(x), jnp.exp(free), unit)[quantity])
 
             least = (

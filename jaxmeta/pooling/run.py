@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmeta.engine.compiling import COMPILER_OPTIONS
 from jaxmeta.engine.precision import is_tracing, precise
 from jaxmeta.equations.measures import Measure
 from jaxmeta.pooling.checks import check_structure
@@ -17,8 +18,8 @@ from jaxmeta.pooling.pooled_arrays import PooledArrays
 
 _traced = jax.jit(fit_cells, static_argnums=0)
 # One analysis spends far longer compiling than running, and its work is in LAPACK and BLAS anyway.
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-_concrete = jax.jit(fit_cells, static_argnums=0, compiler_options=_QUICK)
+QUICK_TO_COMPILE = COMPILER_OPTIONS | {"xla_backend_optimization_level": 1}
+_concrete = jax.jit(fit_cells, static_argnums=0, compiler_options=QUICK_TO_COMPILE)
 
 
 class Contrasts(NamedTuple):

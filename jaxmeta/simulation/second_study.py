@@ -26,7 +26,7 @@ OPTIONS = {
     "residual": "full",
     "priors": "uniform_variance",
     "chains": 4,
-    "draws": 1000,
+    "draws": 600,
     "warmup": 60,
 }
 

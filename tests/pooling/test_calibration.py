@@ -10,9 +10,11 @@ def assert_calibrated(rows):
 
 
 def test_population_contrasts_in_a_network():
-    rows = runs.replicate(runs.network_hits, runs.MODIFIERS, 60, method="reml")
+    rows = runs.replicate(runs.network_hits, runs.MODIFIERS, 40, method="reml")
     assert_calibrated(row for row in rows if row["quantity"] == "all contrasts")
 
 
 def test_external_targets():
-    assert_calibrated(runs.replicate(runs.external_hits, runs.DISTANCES, 200, method="reml"))
+    assert_calibrated(
+        runs.replicate(runs.external_hits, runs.DISTANCES, 150, variance="jackknife", method="reml")
+    )

@@ -4,6 +4,7 @@ The source text would miss closed-over values and called functions, and would ch
 """
 
 import hashlib
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,6 +54,16 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
+@dataclass
+class _Value:
+    number: int | None
+    constant: Any = None
+
+
+def _constants(values: Any) -> list[_Value]:
+    return [_Value(None, value) for value in values]
+
+
 class _Reader:
     def __init__(self) -> None:
         self.floats = hashlib.sha256()
@@ -65,7 +76,7 @@ class _Reader:
         if isinstance(value, tuple | list):
             return f"({','.join(map(self.spell, value))})"
         if isinstance(value, ClosedJaxpr):
-            return _digest(self.jaxpr(value.jaxpr) + "".join(map(self.array, value.consts)))
+            return self.jaxpr(value.jaxpr, value.consts)
         if isinstance(value, Jaxpr):
             return self.jaxpr(value)
         if isinstance(value, np.ndarray | jax.Array):
@@ -88,24 +99,49 @@ class _Reader:
             self.sums.append((weighted.sum(), np.abs(weighted).sum()))
         return f"{array.dtype}{array.shape}{finite.size}"
 
-    def jaxpr(self, jaxpr: Jaxpr) -> str:
-        numbers: dict[Any, int] = {}
+    def jaxpr(self, jaxpr: Jaxpr, consts: Any = None) -> str:
+        """Calls of `jit` are read as if inlined, and constants where they are first used.
 
-        def define(variables: Any) -> str:
-            for variable in variables:
-                numbers[variable] = len(numbers)
-                size = getattr(variable.aval, "size", 0)
-                self.largest, self.total = max(self.largest, size), self.total + size
-            return str([variable.aval for variable in variables])
+        The order of a call's arguments then does not count. For a NumPyro distribution's parameters, it
+        differs from process to process.
+        """
+        lines: list[str] = []
+        numbers = itertools.count()
 
-        def use(atoms: Any) -> str:
-            return str([self.array(a.val) if isinstance(a, Literal) else numbers[a] for a in atoms])
+        def define(variables: Any) -> list[_Value]:
+            sizes = [getattr(variable.aval, "size", 0) for variable in variables]
+            self.largest, self.total = max([self.largest, *sizes]), self.total + sum(sizes)
+            lines.append(str([variable.aval for variable in variables]))
+            return [_Value(next(numbers)) for _ in variables]
 
-        lines = [define(jaxpr.constvars), define(jaxpr.invars)]
-        for equation in jaxpr.eqns:
-            name = equation.primitive.name
-            if name in ("pure_callback", "io_callback"):
-                raise InputError(f"A simulation must be pure JAX, but this one uses {name}. Remove the call.")
-            options = (f"{k}={self.spell(v)}" for k, v in sorted(equation.params.items()) if k != "name")
-            lines += [name, use(equation.invars), *options, define(equation.outvars)]
-        return _digest(";".join([*lines, use(jaxpr.outvars)]))
+        def use(values: list[_Value]) -> None:
+            for value in values:
+                if value.number is None:
+                    value.number = next(numbers)
+                    lines.append(self.array(value.constant))
+            lines.append(str([value.number for value in values]))
+
+        def follow(jaxpr: Jaxpr, arguments: list[_Value]) -> list[_Value]:
+            known = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
+
+            def find(atoms: Any) -> list[_Value]:
+                return [_Value(None, a.val) if isinstance(a, Literal) else known[a] for a in atoms]
+
+            for equation in jaxpr.eqns:
+                name, params = equation.primitive.name, equation.params
+                if name in ("pure_callback", "io_callback"):
+                    raise InputError(f"A simulation must be pure JAX, but this one uses {name}. Remove it.")
+                if name == "jit":
+                    called = params["jaxpr"]
+                    results = follow(called.jaxpr, _constants(called.consts) + find(equation.invars))
+                else:
+                    lines.append(name)
+                    use(find(equation.invars))
+                    lines.extend(f"{k}={self.spell(v)}" for k, v in sorted(params.items()) if k != "name")
+                    results = define(equation.outvars)
+                known.update(zip(equation.outvars, results, strict=True))
+            return find(jaxpr.outvars)
+
+        closed_over = define(jaxpr.constvars) if consts is None else _constants(consts)
+        use(follow(jaxpr, closed_over + define(jaxpr.invars)))
+        return _digest(";".join(lines))

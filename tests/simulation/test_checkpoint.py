@@ -126,3 +126,20 @@ def test_a_stored_file_of_version_1_resumes(tmp_path, monkeypatch):
     resumed = run(checkpoint=path, **study)
     assert resumed.resumed == 8
     assert_agree(resumed, run(**study))
+
+
+def test_the_order_of_a_pytrees_leaves_does_not_count(tmp_path):
+    """NumPyro flattens a distribution in an order that changes with Python's hash seed."""
+
+    def analysis(order, low=1.0, high=3.0):
+        def scaled(y, leaves):
+            named = dict(zip(order, leaves, strict=True))
+            return (y - named["low"]) / named["high"]
+
+        return lambda y: sample_mean(jax.jit(scaled)(y, [{"low": low, "high": high}[name] for name in order]))
+
+    path = tmp_path / "study.checkpoint"
+    run(analysis=analysis(["low", "high"]), checkpoint=path)
+    assert run(analysis=analysis(["high", "low"]), checkpoint=path).resumed == 50
+    with pytest.raises(jm.InputError, match="other code"):
+        run(analysis=analysis(["high", "low"], low=3.0, high=1.0), checkpoint=path)

@@ -42,7 +42,8 @@ def plot_performance(simulation: Simulation, title: str = "Simulation study") ->
         value, reach = summary[name].to_numpy(), 1.96 * summary[f"{name}_mcse"].to_numpy()
         axes.axvline(ideal, color=GREY, linestyle="--", linewidth=0.8)
         limits = (0, 1) if name == "coverage" else (-np.inf, np.inf)
-        axes.hlines(rows, *np.clip([value - reach, value + reach], *limits), colors=colours, linewidth=1.2)
+        low, high = np.clip([value - reach, value + reach], *limits)
+        axes.hlines(rows, low, high, colors=colours, linewidth=1.2)
         axes.scatter(value, rows, s=16, c=colours, zorder=3)
         axes.set_title(heading, fontweight="bold", **LITERAL)
     return figure

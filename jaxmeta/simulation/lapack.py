@@ -56,7 +56,7 @@ def _same(new: Any, old: Any) -> bool:
     return all(a is b for a, b in zip(new, old, strict=True))
 
 
-def _looped(equation: JaxprEqn) -> JaxprEqn:
+def _looped(equation: Any) -> JaxprEqn:
     first = equation.invars[0].aval
     batch, count = first.shape[:-2], prod(first.shape[:-2])
     largest = max(prod(v.aval.shape[len(batch) :]) for v in (*equation.invars, *equation.outvars))

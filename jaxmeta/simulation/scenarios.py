@@ -47,7 +47,7 @@ def read_scenarios(given: Any) -> list[Scenario]:
 
 def _axis(values: Any) -> list[Any]:
     listed = isinstance(values, Iterable) and not isinstance(values, str | bytes | Mapping)
-    return list(values) if listed and getattr(values, "ndim", 1) else [values]
+    return list(values) if listed and getattr(values, "shape", None) != () else [values]
 
 
 def _is_array(value: Any) -> bool:

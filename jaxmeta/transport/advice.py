@@ -105,10 +105,10 @@ def cautions(run: Run) -> Iterator[str]:
         if ess < min(200, max(30, size / 10), 0.999 * size)
     ]
     if small:
-        yield (
-            f"A few patients carry the weight. The effective sample size is {listed(small)}. Sandwich "
-            "intervals are then too narrow: try variance='jackknife' or variance='bootstrap', or fewer terms."
-        )
+        remedy = "Try fewer terms."
+        if run.plan.variance not in ("jackknife", "bootstrap"):
+            remedy = "Intervals may be too narrow: try variance='jackknife' or 'bootstrap', or fewer terms."
+        yield f"A few patients carry the weight. The effective sample size is {listed(small)}. {remedy}"
     yield from _imbalance(run, fitted)
     failed = run.joint.failed.reshape(summary.status.shape)
     shares = [(j, k, failed[place][summary.status[place] == 0].max(initial=0)) for j, k, place in run.cells()]

@@ -1,6 +1,7 @@
 """Indirect comparisons of two treatments in one population."""
 
-from typing import Protocol
+from collections.abc import Mapping
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,8 @@ class Contrasts(Protocol):
     def network(self) -> bool: ...
     @property
     def treatments(self) -> tuple[str, ...]: ...
+    @property
+    def options(self) -> Mapping[str, Any]: ...
     @property
     def cov(self) -> pd.DataFrame: ...
     def to_frame(self) -> pd.DataFrame: ...
@@ -82,7 +85,11 @@ def compare(
         )
         raise InputError(f"No anchored comparison of {treatment} with {baseline} in {population}. {remedy}")
     table = pd.DataFrame(rows, columns=["source", "anchor", "transported", "value", "variance", "status"])
-    numbers = with_interval(table["value"], table["variance"], effects.level)
+    df: Any = np.inf
+    if effects.options.get("variance") == "jackknife" and arms is not None:
+        sizes = arms.groupby("source")["ess"].min()
+        df = sizes[table["source"]].clip(upper=sizes[population]).to_numpy() - 2
+    numbers = with_interval(table["value"], table["variance"], effects.level, df)
     return table[["source", "anchor", "transported"]].assign(**numbers, status=table["status"])
 
 

@@ -55,13 +55,13 @@ def assemble(columns: Columns, options: Options) -> Effects:
         *(_correction(columns, j) for j in np.array(roles.published, int)[corrected]),
     ]
     if run is not None:
-        kept |= {"balance": tables.balance_table(run)}
-        if options.unreported == "omit":
-            kept["omitted"] = tables.omitted_table(run)
+        kept |= {"balance": tables.balance_table(run), "omitted": tables.omitted_table(run)}
         if run.joint.pseudo_patients is not None:
             kept["pseudo_patients"] = tables.pseudo_patient_table(run)
-        omitted = kept.get("omitted", pd.DataFrame(columns=["term"]))
-        notes += [*advice.cautions(run), *advice.assumptions(run, omitted, options.allocation is not None)]
+        notes += [
+            *advice.cautions(run),
+            *advice.assumptions(run, kept["omitted"], options.allocation is not None),
+        ]
     return Effects(
         cells,
         final.cov[np.ix_(ok, ok)],

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmeta.data.limits import require_rows
 from jaxmeta.data.trials import PatientStudy, SummaryStudy
 from jaxmeta.errors import InputError
 from jaxmeta.transport.allocation import given_allocation
@@ -29,6 +30,8 @@ def _row_counts(columns: Columns) -> np.ndarray:
     for i in columns.roles.with_rows:
         size = columns.trials.studies[i].size
         counts[i] = round(size) if np.isfinite(size) else CENSUS_ROWS
+        if i in columns.roles.imputed:
+            require_rows(f"Each imputation of study {columns.roles.names[i]!r}", counts[i])
     return counts
 
 

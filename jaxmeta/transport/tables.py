@@ -37,7 +37,7 @@ def balance_table(run: Run) -> pd.DataFrame:
 
 def omitted_table(run: Run) -> pd.DataFrame:
     design, names, known = run.plan.design, run.columns.roles.names, run.columns.known
-    terms = sorted({*range(design.moments), *design.model})
+    terms = [i for i in sorted({*range(design.moments), *design.model}) if known[:, i].any()]
     rows = [
         (names[j], names[k], label(design.terms[i]), ", ".join(names[s] for s in (j, k) if not known[s, i]))
         for j, k, place in run.cells()
@@ -74,7 +74,7 @@ def arm_table(columns: Columns, parts: Components) -> pd.DataFrame:
         }
         for i, code in enumerate(roles.treatments[k], start):
             row = {"target": roles.names[j], "source": roles.names[k], "treatment": treatments[code]}
-            numbers = {"estimate": parts.estimate[i], "variance": parts.cov[i, i]}
+            numbers = {"estimate": parts.estimate[i], "variance": parts.cov[i, i], "ess": parts.ess[i]}
             numbers |= {f"covariance:{name}": parts.cov[i, place] for name, place in own.items()}
             state = "no_arm_means" if reported else status[i]
             rows.append(

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxmeta as jm
 from tests.transport.samples import analyse, cells, patients, quietly, read, split
@@ -69,3 +70,12 @@ def test_an_arm_without_events_does_not_take_the_other_contrasts_with_it():
         ("a", "b", "no_events"),
         ("c", "b", "ok"),
     }
+
+
+def test_a_jackknifed_comparison_keeps_its_t_interval():
+    effects = network(patients(arms=ARMS), variance="jackknife")
+    row, size = (
+        effects.indirect("b", "d", "C").iloc[0],
+        cells(effects)["ess"].sort_index()[("C", "A")].iloc[0],
+    )
+    assert row["upper"] - row["estimate"] == pytest.approx(stats.t.ppf(0.975, min(size, 300) - 2) * row["se"])

@@ -69,7 +69,9 @@ def _default_scale(measure: Measure, outcome_sd: Any) -> Any:
         return 0.5
     if measure == MEASURES["rd"]:
         return 0.25
-    known = isinstance(outcome_sd, jax.core.Tracer) or (outcome_sd is not None and 0 < outcome_sd < math.inf)
+    known = isinstance(outcome_sd, jax.core.Tracer) or (
+        outcome_sd is not None and 0 < float(outcome_sd) < math.inf
+    )
     return outcome_sd / 2 if measure == MEASURES["md"] and known else None
 
 

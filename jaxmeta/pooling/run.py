@@ -1,17 +1,19 @@
 """From labelled contrasts and options to a call of the kernel."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from jaxmeta.engine.compiling import COMPILER_OPTIONS
 from jaxmeta.engine.precision import is_tracing, precise
 from jaxmeta.equations.measures import Measure
 from jaxmeta.pooling.checks import check_structure
 from jaxmeta.pooling.design import Label, build_design, has_split, population_names
-from jaxmeta.pooling.kernel import Plan, fit_cells
+from jaxmeta.pooling.kernel import Plan, Result, fit_cells
 from jaxmeta.pooling.models import SCALES
 from jaxmeta.pooling.options import Options
 from jaxmeta.pooling.pooled_arrays import PooledArrays
@@ -19,7 +21,14 @@ from jaxmeta.pooling.pooled_arrays import PooledArrays
 _traced = jax.jit(fit_cells, static_argnums=0)
 # One analysis spends far longer compiling than running, and its work is in LAPACK and BLAS anyway.
 QUICK_TO_COMPILE = COMPILER_OPTIONS | {"xla_backend_optimization_level": 1}
-_concrete = jax.jit(fit_cells, static_argnums=0, compiler_options=QUICK_TO_COMPILE)
+_quick = jax.jit(fit_cells, static_argnums=0, compiler_options=QUICK_TO_COMPILE)
+_libraries = cache(ThreadpoolController)
+
+
+def _concrete(*arguments: Any) -> Result:
+    """BLAS threads spin between the many small factorizations, and on a busy machine that takes minutes."""
+    with _libraries().limit(limits=1, user_api="blas"):
+        return jax.block_until_ready(_quick(*arguments))
 
 
 class Contrasts(NamedTuple):

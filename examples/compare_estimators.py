@@ -9,7 +9,6 @@ model where the effect is curved.
 
 import sys
 from functools import partial
-from itertools import product
 from typing import Any
 
 import jax
@@ -45,22 +44,19 @@ def analysis(data: jm.TrialArrays, key: Array, **options: Any) -> dict[str, jm.E
     return {"effect": jm.standardize(data, targets="2", seed=key, **options).cell(2, 1)}
 
 
-scenarios = [
-    {"overlap": overlap, "wrong": wrong, "shift": shift, "spread": spread, "curve": curve}
-    for (overlap, shift), (wrong, spread, curve) in product(
-        [("good", 0.3), ("poor", 1.0)],
-        [("neither", 1.0, 0.0), ("weights", 0.7, 0.0), ("outcome", 1.0, 0.5), ("both", 0.7, 0.5)],
-    )
-]
 study = jm.simulate(
     generate,
     {name: partial(analysis, **options) for name, options in RIVALS.items()},
-    scenarios,
+    {"shift": [0.3, 1.0], "curve": [0.0, 0.5], "spread": [1.0, 0.7]},
     replications=int(sys.argv[1]) if len(sys.argv) > 1 else 2000,
     truth=truth,
     traced=["shift", "spread", "curve"],
     seed=1,
 )
-summary = study.summary().assign(rmse=lambda table: table["mse"] ** 0.5)
+summary = study.summary()
+summary["overlap"] = summary["shift"].map({0.3: "good", 1.0: "poor"})
+wrong = (summary["spread"] != 1) + 2 * (summary["curve"] != 0)
+summary["wrong"] = wrong.map(dict(enumerate(["neither", "weights", "outcome", "both"])))
+summary["rmse"] = summary["mse"] ** 0.5
 columns = ["overlap", "wrong", "analysis", "bias", "rmse", "coverage", "failed"]
 print(summary[columns].to_string(index=False, float_format="{:.3f}".format))

@@ -5,6 +5,8 @@ import pytest
 
 # Read by JAX on import: a silent broadcast between ranks is a bug.
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
+# The tests' data are small, and their time goes to compiling.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(scope="session")

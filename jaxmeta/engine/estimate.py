@@ -50,7 +50,9 @@ def m_estimate(
     if not 0 < start.size <= count:
         raise InputError(f"psi gives {count} equations for {start.size} parameters; it needs one for each.")
     # A fresh function each time: a cached one would keep the old values of whatever psi closes over.
-    x, cov, status = compiled(lambda *arrays: _fit(equations, count, *arrays))(start, rows, shares, codes)
+    x, cov, status = compiled(lambda *arrays: _fit(equations, count, *arrays))(
+        start, rows, shares, codes, light=size * count * start.size < 1e6
+    )
     fit = Fit(unravel(x), unravel(jnp.sqrt(jnp.diag(cov))), cov, status, parameter_names(init))
     if not is_tracing() and not fit.ok:
         gaps = [repr(name) for name, column in columns.items() if not jnp.isfinite(column).all()]

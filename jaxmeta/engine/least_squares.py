@@ -84,11 +84,12 @@ def _levenberg_marquardt(residual: Residual, start: Array, held: Array) -> Array
         value = residual(start + basis @ y) / size
         return jnp.where((jnp.abs(value) < _OVERFLOW).all(), value, _OVERFLOW)
 
+    # Rounding keeps its gradient near 1e-8 where the residual is not zero, so a tighter tol is never met.
     solver = LevenbergMarquardt(
         bounded,
         solver="cholesky",
         materialize_jac=True,
-        tol=by_precision(start, 1e-9, 1e-4),
+        tol=by_precision(start, 1e-6, 1e-3),
         maxiter=200,
         implicit_diff=False,
         unroll=False,

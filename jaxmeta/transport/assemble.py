@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxmeta.engine.compiling import compiled
 from jaxmeta.engine.status import status_names
 from jaxmeta.errors import warn
 from jaxmeta.transport import advice, from_trials, tables
@@ -19,6 +20,8 @@ from jaxmeta.transport.options import Options
 from jaxmeta.transport.roles import Roles
 from jaxmeta.transport.run import Run
 
+_expansion = compiled(expansion, static_argnums=0)
+
 
 def assemble(columns: Columns, options: Options) -> Effects:
     trials, roles = columns.trials, columns.roles
@@ -26,13 +29,16 @@ def assemble(columns: Columns, options: Options) -> Effects:
     published = from_trials.make_published(columns, plan.measure.name)
     studies = from_trials.make_studies(columns, options) if roles.sources else None
     with jax.enable_x64(True), jax.core.eval_context():
-        result = components(plan, studies, from_trials.make_margins(columns), published, as_key(options.seed))
+        margins, light = from_trials.make_margins(columns), from_trials.is_light(plan, studies)
+        result = components(plan, studies, margins, published, as_key(options.seed), light=light)
         parts, joint, corrected = jax.device_get(result)
         table = roles.contrasts(_baselines(roles, parts.status) if roles.network else {})
-        final = jax.device_get(contrasts(result[0], table[:, 4], table[:, 5] if roles.network else None))
+        final = jax.device_get(
+            contrasts(result[0], table[:, 4], table[:, 5] if roles.network else None, light=light)
+        )
         run = None
         if studies is not None:
-            to_raw = jax.jit(expansion, static_argnums=0)(plan.design, studies.origin)
+            to_raw = _expansion(plan.design, studies.origin, light=True)
             run = Run(columns, plan, studies, joint._replace(cov=None), np.asarray(to_raw))
 
     names, treatments = np.array(roles.names, object), np.array(trials.treatments, object)

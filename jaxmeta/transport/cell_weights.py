@@ -9,6 +9,7 @@ import pandas as pd
 from jax import Array
 
 from jaxmeta.data.trials import PatientStudy
+from jaxmeta.engine.compiling import compiled
 from jaxmeta.engine.sample import over_rows
 from jaxmeta.engine.status import MESSAGES, Status
 from jaxmeta.errors import InputError, require_choice
@@ -19,7 +20,7 @@ from jaxmeta.transport.run import Run
 from jaxmeta.transport.weighting import Weighting
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(compiled, static_argnums=(0, 1))
 def _block_weights(plan: Plan, method: type[Weighting], fitted: Fitted, block: Rows) -> Array:
     return over_rows(partial(weight_of, plan, method, fitted))(block)
 

@@ -1,6 +1,8 @@
 """`standardize` for `TrialArrays`: the same kernel, with nothing that stops `jit` or `vmap`."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +13,7 @@ from jax import Array
 from jaxmeta.data.trial_arrays import TrialArrays
 from jaxmeta.data.trials import Covariate
 from jaxmeta.engine.checks import require
+from jaxmeta.engine.compiling import compiled
 from jaxmeta.engine.linalg import nonzero
 from jaxmeta.engine.precision import as_float, precise
 from jaxmeta.engine.sample import Outer, Sample
@@ -31,8 +34,25 @@ from jaxmeta.transport.terms import Design, Term, covariates_of, is_linear
 _MOST_ROWS_AT_ONCE = 20_000
 
 
+@dataclass(frozen=True)
+class _Static:
+    """Options without their seed, in a form that `jit` can compare."""
+
+    options: Options = field(compare=False)
+    identity: tuple[Any, ...]
+
+
 @precise
 def standardize_arrays(data: TrialArrays, options: Options) -> EffectArrays:
+    data.checked_shape()
+    rest = replace(options, seed=0)
+    static = _Static(rest, (repr(rest.plain()), rest.estimator, rest.measure))
+    return _standardize(static, data, as_key(options.seed))
+
+
+@partial(compiled, static_argnums=0)
+def _standardize(static: _Static, data: TrialArrays, key: Array) -> EffectArrays:
+    options = static.options
     count, width = data.checked_shape()
     held = [() if i + 1 in data.external else data.arms[i] if data.arms else (0, 1) for i in range(count)]
     names, summaries = [str(i + 1) for i in range(count)], {number - 1 for number in data.summaries}
@@ -73,9 +93,7 @@ def standardize_arrays(data: TrialArrays, options: Options) -> EffectArrays:
         margins = _margins(data, design, roles, values, studies.size)
         first = studies.first.at[np.array(roles.imputed)].set(count + np.arange(len(roles.imputed)))
         studies = studies._replace(first=first)
-    parts, _, _ = components(
-        plan, studies if roles.sources else None, margins, published, as_key(options.seed)
-    )
+    parts, _, _ = components(plan, studies if roles.sources else None, margins, published, key)
     table = roles.contrasts({})
     result = contrasts(parts, table[:, 4], table[:, 5] if roles.network else None)
     df = jnp.full_like(result.ess, jnp.inf)

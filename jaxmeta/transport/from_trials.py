@@ -17,6 +17,7 @@ from jaxmeta.transport.terms import is_linear
 
 BLOCK = 512
 _FEWEST_BLOCKS = 64
+_LIGHT_WORK = 2e7
 _MOST_PSEUDO_ROWS = 2**17
 
 
@@ -49,6 +50,18 @@ def make_plan(columns: Columns, options: Options) -> Plan:
         blocked=True,
         sequential=True,
     )
+
+
+def is_light(plan: Plan, studies: Studies | None) -> bool:
+    """Whether the analysis takes a second or so without optimisation. Only shapes decide it."""
+    if studies is None:
+        return True
+    refits = (plan.imputations or 1) * (plan.resamples if plan.variance == "bootstrap" else 1)
+    terms = len(plan.design.terms) + 1
+    work = (
+        studies.rows.arm.size * len(studies.n) * refits * terms ** (3 if plan.variance == "jackknife" else 2)
+    )
+    return work < _LIGHT_WORK
 
 
 def make_studies(columns: Columns, options: Options) -> Studies:

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxmeta as jm
+from jaxmeta.engine.compiling import compiled
 from jaxmeta.engine.status import Status
 from jaxmeta.engine.student import t_quantile
 from jaxmeta.simulation import first_study
@@ -19,7 +20,9 @@ def test_a_lane_of_the_first_study_is_standardize_on_that_lanes_data():
         return data, first_study.analysis(data)
 
     with jax.enable_x64(True):
-        data, results = jax.device_get(jax.jit(jax.vmap(lane))(jax.random.split(jax.random.key(0), 3)))
+        data, results = jax.device_get(
+            compiled(jax.vmap(lane))(jax.random.split(jax.random.key(0), 3), light=True)
+        )
     for i in range(3):
         columns = {**data.covariates, "arm": data.arm, "y": data.outcome}
         rows = pd.concat(
@@ -67,7 +70,7 @@ def test_a_network_with_many_options_is_the_same_in_arrays():
 
 def test_float32_is_near_float64_and_a_trial_too_large_for_its_arrays_is_failed():
     rows = patients()
-    ours = jax.jit(
+    ours = compiled(
         lambda: jm.standardize(as_arrays(rows, summaries=(3,), width=500, outcome_type="binary"))
     )()
     assert ours.estimate.dtype == np.float32

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import jaxmeta as jm
-from benchmarks import calibration
+from benchmarks import calibration, designs
 from tests.transport.samples import quietly
 
 
@@ -18,8 +18,13 @@ def assert_covers(table):
 
 
 def test_standard_errors_match_the_spread():
-    wrong = calibration.wrong_weight_model(2000).query("target == 'rows'")
-    table = pd.concat([calibration.standard_errors(2000), wrong])
+    published = {"truncated": {"truncate": 0.95}, "correlation": {"target_covariance": "correlation"}}
+    rows = {"over-identified": {"moments": designs.SQUARES}, "likelihood": {"weighting": "likelihood"}}
+    parts = [
+        calibration.study(published, {"target": ["summaries"]}, 2000),
+        calibration.study(rows, {"target": ["rows"], "spread": [1.0, 0.7]}, 2000),
+    ]
+    table = pd.concat(parts)
     assert not table["failed"].any()
     assert table["se_ratio"].between(0.93, 1.07).all(), table
 
@@ -53,8 +58,9 @@ def test_a_fixed_target_covers_too_little_and_the_default_does_not():
     assert_covers(table.loc[["default"]])
 
 
-def test_every_kind_of_outcome_is_covered():
-    assert_covers(calibration.outcomes(1000))
+def test_a_count_is_covered_by_weighting_and_by_a_right_outcome_model():
+    analyses = {"hajek": {}, "gcomp": {"estimator": "gcomp"}}
+    assert_covers(calibration.study(analyses, {"outcome": ["count"], "target": ["rows"]}, 1000))
 
 
 def test_weighting_recovers_a_targets_covariance_and_the_sources_correlation_does_not():

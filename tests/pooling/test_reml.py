@@ -127,3 +127,19 @@ def test_a_singular_covariance_gives_numbers_and_a_warning():
         full = pool(cells, cov, method="reml", residual="full")
     assert np.isfinite(full.to_frame()[NUMBERS]).all(axis=None)
     assert np.isfinite(quietly(cells, cov, method="reml").populations()[NUMBERS]).all(axis=None)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_no_point_of_a_grid_beats_the_fit_or_escapes_its_intervals(seed):
+    cells, cov = stored(seed % 6)
+    random, place = np.random.default_rng(seed), cells[["target", "source"]].to_numpy(int) - 1
+    effects = np.exp(random.uniform(-4, 1, 2)) * random.standard_t(3, (8, 2))
+    noise = np.linalg.cholesky(cov) @ random.normal(size=len(cov))
+    cells["estimate"] = np.take_along_axis(effects, place, axis=0).sum(1) + noise
+    found = table(pool(cells, cov, method="reml", residual="full"))
+    omega2, xi2 = np.meshgrid(*[np.exp(np.linspace(-12, 5, 30))] * 2)
+    rise = dense(cells, cov, omega2, xi2)[0] - dense(cells, cov, *found["estimate"].iloc[1:3])[0]
+    assert rise.min() > -1e-8
+    for name, values in {"omega2": omega2, "xi2": xi2, "tau2": omega2 + xi2}.items():
+        inside = values[rise < RISE]
+        assert found.loc[name, "lower"] <= inside.min() and inside.max() <= found.loc[name, "upper"]

@@ -84,11 +84,10 @@ def double_robustness(replications: int) -> pd.DataFrame:
     return study({"augmented": {"estimator": "augmented"}}, scenarios, replications)
 
 
-def jackknife(replications: int, sizes: tuple[int, ...] = (500, 1000, 2000, 5000)) -> pd.DataFrame:
+def jackknife(replications: int, setting: Any, n: Any) -> pd.DataFrame:
     """`hajek` in the paper's first study, where the sandwich covers too little in setting 2."""
     analyses = {name: {"estimator": "hajek", "variance": name} for name in ("sandwich", "jackknife")}
-    scenarios = [{"setting": 2, "n": 500}, *({"setting": 1, "n": n} for n in sizes)]
-    return in_first_study(analyses, scenarios, replications)
+    return in_first_study(analyses, {"setting": setting, "n": n}, replications)
 
 
 def small_target(replications: int, resampling: bool = False) -> pd.DataFrame:
@@ -113,7 +112,8 @@ def run(quick: bool) -> list[dict[str, Any]]:
         "wrong weight model": (wrong_weight_model, 4000),
         "precision": (precision, 5000),
         "double robustness": (double_robustness, 4000),
-        "jackknife": (jackknife, 10_000),
+        "jackknife, poor overlap": (partial(jackknife, setting=2, n=500), 200_000),
+        "jackknife, good overlap": (partial(jackknife, setting=1, n=[500, 1000, 2000, 5000]), 10_000),
         "small target": (small_target, 4000),
         "small target, resampling": (partial(small_target, resampling=True), 1000),
         "outcomes": (outcomes, 4000),

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxmeta.data.trials import Trials
 from jaxmeta.errors import InputError, JaxmetaWarning, require_choice, warn
+from jaxmeta.pooling.leave_out import summary_rows
 from jaxmeta.pooling.options import Options as PoolOptions
 from jaxmeta.pooling.pool import pool
 from jaxmeta.transport.options import Options
@@ -37,7 +38,7 @@ def leave_one_covariate_out(trials: Trials, *, population: str | None = None, **
             effects = standardize_trials(trials, standardizing, {covariate.name})
             try:
                 pooled = pool(effects, **pooling)
-                table, status = _summary(pooled, population), pooled.status
+                table, status = summary_rows(pooled, len(pooled.treatments) > 2, population), pooled.status
             except InputError as error:
                 table, status = pd.DataFrame({"parameter": ["theta"]}), "not_estimable"
                 warn(str(error))
@@ -47,9 +48,3 @@ def leave_one_covariate_out(trials: Trials, *, population: str | None = None, **
         tables.append(table.assign(left_out=covariate.name, status=status, failed_cells=failed, note=note))
     columns = ["left_out", "parameter", "estimate", "lower", "upper", "status", "failed_cells", "note"]
     return pd.concat(tables, ignore_index=True).reindex(columns=columns)
-
-
-def _summary(pooled: Any, population: str | None) -> pd.DataFrame:
-    from jaxmeta.pooling.leave_out import _summary as rows
-
-    return rows(pooled, len(pooled.treatments) > 2, population)

@@ -23,7 +23,7 @@ def _without(contrasts: Contrasts, trial: str) -> Contrasts:
     return rest._replace(labels=usable, estimate=rest.estimate[ok], cov=cov, ok=ok[ok], treatments=treatments)
 
 
-def _summary(pooled: Pooled, network: bool, population: str | None) -> pd.DataFrame:
+def summary_rows(pooled: Pooled, network: bool, population: str | None) -> pd.DataFrame:
     """The rows of `to_frame`, with the effects taken in `population`."""
     effects = pooled.contrasts(population).iloc[: len(pooled.treatments) - 1]
     names = [f"theta[{name}]" for name in effects["treatment"]] if network else ["theta"]
@@ -37,7 +37,7 @@ def leave_one_trial_out(pooled: Pooled, options: Options, population: str | None
     """The table of `Pooled.leave_one_trial_out`."""
     effects, network = pooled.effects, len(pooled.treatments) > 2
     contrasts = read_contrasts(effects)
-    blank = _summary(pooled, network, population)[["parameter"]]
+    blank = summary_rows(pooled, network, population)[["parameter"]]
     fitted = {name for label in contrasts.fitted for name in label[:2]}
     tables = []
     for trial in pd.unique(effects.to_frame()[["target", "source"]].to_numpy().ravel("F")):
@@ -45,7 +45,7 @@ def leave_one_trial_out(pooled: Pooled, options: Options, population: str | None
             continue
         try:
             refit = fit_contrasts(effects, _without(contrasts, trial), options)
-            table = blank.merge(_summary(refit, network, population), how="left")
+            table = blank.merge(summary_rows(refit, network, population), how="left")
             status = refit.status
             notes = [note for note in refit.notes if note not in pooled.notes and "no summary" not in note]
         except InputError as error:

@@ -45,7 +45,7 @@ def test_augmented_is_unbiased_if_either_model_is_right():
 
 
 def test_the_jackknife_mends_coverage_under_poor_overlap():
-    table = calibration.jackknife(2000, sizes=(500,))
+    table = calibration.jackknife(2000, setting=[1, 2], n=500)
     poor = table.query("setting == 2").pivot(index="parameter", columns="analysis", values="coverage")
     assert (poor["jackknife"] > 0.92 - margin(table, 0.92).max()).all()
     assert (poor["jackknife"] > poor["sandwich"] + 0.01).all()

@@ -3,6 +3,7 @@
 Commands import what they need when they run, so that `--help` and input errors do not wait for JAX.
 """
 
+import gc
 import io
 import shlex
 import sys
@@ -43,6 +44,8 @@ def _program(
 ) -> None:
     """Causal meta-analysis of trials with patient data and trials with published summaries."""
     use_cache()
+    # Tracing makes millions of objects that all stay alive, and the default would scan them again and again.
+    gc.set_threshold(100_000)
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:

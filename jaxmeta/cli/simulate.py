@@ -2,6 +2,7 @@
 
 import gc
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import typer
@@ -10,6 +11,9 @@ from jaxmeta.cli.simulate_flags import POOL, STANDARDIZE, Flag, Grid, Run, study
 from jaxmeta.cli.simulate_run import check_run, run_study
 from jaxmeta.data.limits import MAX_CELLS, MAX_ROWS, MAX_TERMS
 from jaxmeta.errors import InputError
+
+# Below this many in a scenario, padding every n to the largest costs less than compiling for each.
+_MOST_PADDED_PATIENTS = 50_000_000
 
 app = typer.Typer(no_args_is_help=True, help="Run a simulation study on synthetic data.")
 
@@ -70,7 +74,10 @@ def standardization(grid: Grid, rivals: Rivals, run: Run) -> None:
         return {f"theta(1,{k})": measure.link(m[1]) - measure.link(m[0]) for k, m in means.items()}
 
     title = "Standardization study (synthetic data)"
-    run_study(title, study.generate, study.analysis, grid, rivals, run, truth=truth, traced=["setting"])
+    generate, traced, most = partial(study.generate), ["setting"], max(grid["n"])
+    if len(grid["n"]) > 1 and most * run.replications <= _MOST_PADDED_PATIENTS:
+        generate, traced = partial(study.generate, most=most), ["setting", "n"]
+    run_study(title, generate, study.analysis, grid, rivals, run, truth=truth, traced=traced)
 
 
 @study_command(

@@ -17,4 +17,7 @@ def t_quantile(probability: float, df: Array) -> Array:
     """The quantile above the median, for `df` from 1 to infinity: SciPy's, interpolated in 1/df."""
     series = _series(probability)
     angle = jnp.arccos(jnp.clip(2 / df - 1, -1, 1))
-    return jnp.exp(jnp.cos(jnp.tensordot(angle, jnp.arange(len(series), dtype=angle.dtype), 0)) @ series)
+    return jnp.exp(
+        jnp.cos(jnp.tensordot(angle, jnp.arange(len(series), dtype=angle.dtype), 0))
+        @ series.astype(angle.dtype)
+    )

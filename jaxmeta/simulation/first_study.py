@@ -35,17 +35,22 @@ def _uniform(bits: Array, count: int) -> Array:
     return (as_float(bits.astype(jnp.int32)) + 0.5) / 2**count
 
 
-def generate(key: Array, setting: Any, n: int) -> TrialArrays:
-    """`n` patients in all, of whom trial 1 gives only summaries. `setting` is 1 or 2, and may be traced."""
+def generate(key: Array, setting: Any, n: Any, most: int | None = None) -> TrialArrays:
+    """`n` patients in all, of whom trial 1 gives only summaries.
+
+    `setting` is 1 or 2, and may be traced. So may `n`, given the `most` that it can be.
+    """
+    most = n if most is None else most
     # Random bits are the dearest part, so two words give all five of a patient's draws.
-    left, right = jax.random.bits(key, (2, n), jnp.uint32)
+    words = jax.random.bits(key, (2 * most,), jnp.uint32)
+    left, right = words[:most], jax.lax.dynamic_slice_in_dim(words, n, most)
     first, second, arm = _uniform(left >> 9, 23), as_float(left & 1), as_float(left >> 1 & 1)
     member, response = _uniform(right >> 16, 16), _uniform(right & 0xFFFF, 16)
     two, three = _odds(jnp, setting, first, second)
     member *= 1 + two + three
-    study = 1 + (member > 1) + (member > 1 + two)
+    study = jnp.where(jnp.arange(most) < n, 1 + (member > 1) + (member > 1 + two), 0)
     # No trial expects more than 57% of the patients, so this is at least six SDs to spare.
-    width = min(n, int(0.57 * n + 3 * n**0.5))
+    width = min(most, int(0.57 * most + 3 * most**0.5))
     data = TrialArrays.from_rows(
         study,
         {"L1": first, "L2": second},

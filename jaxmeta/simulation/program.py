@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxmeta.errors import InputError
 from jaxmeta.simulation.design import Call, Design
@@ -89,4 +90,6 @@ def trace(design: Design, scenario: Scenario, traced: Mapping[str, np.ndarray]) 
             ) from error
     if len(design.analyses) > 1:
         jaxpr = without_repeats(jaxpr)
+    # Whatever the analysis computed and did not report would be traced again under vmap, for nothing.
+    jaxpr = jaxpr.replace(jaxpr=dce_jaxpr(jaxpr.jaxpr, [True], instantiate=True)[0])
     return Program(jaxpr, tuple(parameters), tuple(unnamed), fingerprint(jaxpr), design.precision)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import ndtri
 
 from jaxmeta.data.trial_arrays import TrialArrays
 from jaxmeta.data.trials import Covariate
@@ -96,10 +97,12 @@ def _standardize(static: _Static, data: TrialArrays, key: Array) -> EffectArrays
     parts, _, _ = components(plan, studies if roles.sources else None, margins, published, key)
     table = roles.contrasts({})
     result = contrasts(parts, table[:, 4], table[:, 5] if roles.network else None)
-    df = jnp.full_like(result.ess, jnp.inf)
+    probability = (1 + options.level) / 2
+    quantile: Any = float(ndtri(probability))
     if options.variance == "jackknife":
-        df = jnp.where(np.isin(table[:, 1], roles.sources), result.ess - 2, df)
-    half = t_quantile((1 + options.level) / 2, df) * jnp.sqrt(jnp.diag(result.cov))
+        df = jnp.where(np.isin(table[:, 1], roles.sources), result.ess - 2, jnp.inf)
+        quantile = t_quantile(probability, df)
+    half = quantile * jnp.sqrt(jnp.diag(result.cov))
     freedom = jnp.maximum(size - 1, 0)
     return EffectArrays(
         estimate=result.estimate,

@@ -62,5 +62,6 @@ def test_the_comparison_of_estimators_shows_bias_only_where_both_models_are_wron
     assert summary["analysis"].nunique() == 7
     assert not summary["failed"].any()
     errors = summary["bias"].abs() / summary["bias_mcse"]
-    assert (errors[summary["wrong"] != "both"] < 3.5).all()
+    relies_on_outcome = summary["analysis"].str.startswith("gcomp") & (summary["wrong"] == "outcome")
+    assert (errors[(summary["wrong"] != "both") & ~relies_on_outcome] < 3.5).all()
     assert (errors[summary["wrong"] == "both"] > 3.5).all()

@@ -16,7 +16,8 @@ from jaxmeta.report.effect_plots import effect_pages
 from jaxmeta.report.scale import interval_texts
 from tests.report.samples import AWKWARD, invented, network, pairwise
 
-PLOTS = [name for name in jm.__all__ if name.startswith("plot_")]
+OF_SIMULATIONS = ("plot_performance", "plot_estimates")
+PLOTS = [name for name in jm.__all__ if name.startswith("plot_") and name not in OF_SIMULATIONS]
 LONG = "A randomised, double-blind, placebo-controlled trial of long duration, number {}"
 
 

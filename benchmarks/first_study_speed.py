@@ -91,7 +91,7 @@ def _whole_table(count: int) -> dict[str, Any]:
             "--out",
             folder,
         ]
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(Path(folder, "cache"))}
+        environment = os.environ | {"JAXMETA_CACHE": str(Path(folder, "cache"))}
         cold, warm = (
             _seconds(lambda: subprocess.run(command, env=environment, check=True, capture_output=True))
             for _ in range(2)

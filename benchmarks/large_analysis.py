@@ -34,8 +34,10 @@ def _analyse(patients: int) -> None:
 
 
 def _measured(task: str, command: list[str], cache: str) -> dict[str, Any]:
-    start, environment = perf_counter(), os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
-    with subprocess.Popen([sys.executable, *command], env=environment, stdout=subprocess.DEVNULL) as process:
+    start, environment = perf_counter(), os.environ | {"JAXMETA_CACHE": cache}
+    with subprocess.Popen(
+        [sys.executable, *command], env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    ) as process:
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError(f"{task} failed.")

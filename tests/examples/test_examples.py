@@ -51,12 +51,14 @@ def test_the_new_equation_is_the_mean_difference_of_logarithms(run):
     np.testing.assert_allclose(mine.cov, jm.standardize(logs).cov, atol=1e-10)
 
 
+@pytest.mark.long
 def test_the_network_finds_the_younger_population_more_responsive(run):
     adjusted = run("network")["adjusted"]
     young, old = (adjusted.contrasts(name)["estimate"][:3] for name in ("trial 1", "trial 8"))
     assert (young > old).all()
 
 
+@pytest.mark.long
 def test_the_comparison_of_estimators_shows_bias_only_where_both_models_are_wrong(run):
     summary = run("compare_estimators", "100")["summary"].query("overlap == 'good'")
     assert summary["analysis"].nunique() == 7

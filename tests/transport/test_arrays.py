@@ -1,5 +1,8 @@
 """`TrialArrays` under jit and vmap give what tables give."""
 
+from dataclasses import replace
+from functools import partial
+
 import jax
 import numpy as np
 import pandas as pd
@@ -55,6 +58,7 @@ def as_arrays(rows, **description):
     )
 
 
+@pytest.mark.long
 def test_a_network_with_many_options_is_the_same_in_arrays():
     rows = patients(outcome="continuous", arms={"A": [0, 1, 2], "B": [1, 2], "C": [0, 2]})
     options = {"weight_model": "age + median(age) + male", "truncate": 0.98, "variance": "jackknife"}
@@ -90,3 +94,16 @@ def test_the_first_studys_truth_is_that_of_quadrature_by_other_means():
     published = {1: [0.093382, -0.015034], 2: [0.116729, 0.006052]}
     for setting, values in published.items():
         assert list(first_study.truth(setting).values()) == pytest.approx(values, abs=1e-6)
+
+
+def test_padding_the_first_study_changes_no_patient():
+    key = jax.random.key(3)
+    plain, padded = (
+        jax.jit(partial(first_study.generate, setting=2, n=50, most=most))(key) for most in (50, 90)
+    )
+    np.testing.assert_array_equal(plain.size, padded.size)
+    for first, second in zip(
+        *(jax.tree.leaves(replace(data, size=None)) for data in (plain, padded)), strict=True
+    ):
+        for study, size in enumerate(plain.size):
+            np.testing.assert_array_equal(first[study, :size], second[study, :size])

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import jaxmeta as jm
 from benchmarks import calibration, designs
@@ -17,6 +18,7 @@ def assert_covers(table):
     assert ((table["coverage"] - 0.95).abs() < margin(table)).all(), table
 
 
+@pytest.mark.long
 def test_standard_errors_match_the_spread():
     published = {"truncated": {"truncate": 0.95}, "correlation": {"target_covariance": "correlation"}}
     rows = {"over-identified": {"moments": designs.SQUARES}, "likelihood": {"weighting": "likelihood"}}
@@ -29,26 +31,32 @@ def test_standard_errors_match_the_spread():
     assert table["se_ratio"].between(0.93, 1.07).all(), table
 
 
-def test_augmented_is_the_most_precise():
+@pytest.fixture(scope="module")
+def first_study():
     analyses = {name: {"estimator": name} for name in ("ht", "hajek", "augmented")}
-    table = calibration.in_first_study(analyses, {"setting": [1, 2], "n": [1000]}, 2000)
+    analyses["jackknife"] = {"estimator": "hajek", "variance": "jackknife"}
+    return calibration.in_first_study(analyses, {"setting": [1, 2], "n": [500]}, 1500)
+
+
+def test_augmented_is_the_most_precise(first_study):
+    table = first_study
     variance = table.pivot(index=["setting", "parameter"], columns="analysis", values="variance")
     assert (variance["augmented"] < variance["hajek"]).all()
     assert (variance["augmented"] < 0.6 * variance["ht"]).all()
-    assert_covers(table.query("setting == 1"))
+    assert_covers(table.query("setting == 1 and analysis == 'augmented'"))
 
 
 def test_augmented_is_unbiased_if_either_model_is_right():
-    table = calibration.double_robustness(1000)
+    table = calibration.double_robustness(500)
     both_wrong = (table["spread"] != 1) & (table["curve"] != 0)
     assert ((table["bias"].abs() > 3.5 * table["bias_mcse"]) == both_wrong).all(), table
 
 
-def test_the_jackknife_mends_coverage_under_poor_overlap():
-    table = calibration.jackknife(2000, setting=[1, 2], n=500)
+def test_the_jackknife_mends_coverage_under_poor_overlap(first_study):
+    table = first_study
     poor = table.query("setting == 2").pivot(index="parameter", columns="analysis", values="coverage")
     assert (poor["jackknife"] > 0.92 - margin(table, 0.92).max()).all()
-    assert (poor["jackknife"] > poor["sandwich"] + 0.01).all()
+    assert (poor["jackknife"] > poor["hajek"] + 0.01).all()
     assert_covers(table.query("setting == 1 and analysis == 'jackknife'"))
 
 

@@ -15,7 +15,8 @@ import jaxmeta as jm
 from tests.transport.samples import analyse, assert_same, cells, patients, quietly, read, split
 
 SEEDED = settings(derandomize=True, deadline=None, max_examples=8, database=None)
-MODELS = [{}, {"moments": "age + male + I(age**2)", "target_covariance": "correlation"}]
+SQUARES = {"moments": "age + male + I(age**2)"}
+MODELS = [{}, SQUARES, pytest.param(SQUARES | {"target_covariance": "correlation"}, marks=pytest.mark.long)]
 
 
 @SEEDED
@@ -35,7 +36,7 @@ def test_order_and_names_change_nothing_and_weights_follow_their_rows(seed, name
     pd.testing.assert_series_equal(weights.sort_index(), first.weights("C", "A"), check_index_type=False)
 
 
-@pytest.mark.parametrize("options", MODELS, ids=["square", "over-identified"])
+@pytest.mark.parametrize("options", MODELS, ids=["square", "over-identified", "correlation"])
 @SEEDED
 @given(st.integers(0, 1000), st.sampled_from([1e6, 1, -1e-6]), st.sampled_from([0, 1e6]))
 def test_units_change_nothing(options, seed, factor, shift):
@@ -54,7 +55,7 @@ def test_swapping_the_arms_changes_every_sign(seed):
     assert first.treatments == second.treatments[::-1]
 
 
-@pytest.mark.parametrize("options", [{}, {"moments": "age + male + I(age**2)"}])
+@pytest.mark.parametrize("options", [{}, SQUARES])
 def test_exact_summaries_give_the_same_estimates_as_rows(options):
     rows = patients()
     whole, mixed = (cells(quietly(analyse, *tables, **options)) for tables in ([rows], split(rows)))

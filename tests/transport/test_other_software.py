@@ -1,7 +1,6 @@
 """Estimates and whole covariance matrices against delicatessen, statsmodels, SciPy and hand derivations."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -66,7 +65,11 @@ def test_likelihood_weights_are_the_odds_of_a_logistic_regression_where_the_targ
 
 @pytest.mark.parametrize(
     ("outcome", "family"),
-    [("binary", sm.families.Binomial), ("continuous", sm.families.Gaussian), ("count", sm.families.Poisson)],
+    [
+        ("binary", sm.families.Binomial),
+        pytest.param("continuous", sm.families.Gaussian, marks=pytest.mark.long),
+        ("count", sm.families.Poisson),
+    ],
 )
 def test_gcomp_agrees_with_statsmodels(outcome, family):
     rows = patients(outcome=outcome)
@@ -116,7 +119,7 @@ def test_a_target_of_summaries_agrees_with_a_derivation_by_hand(options):
     assert cell["upper"] - cell["estimate"] == pytest.approx(quantile * cell["se"])
 
 
-@pytest.mark.parametrize("metric", ["standardized", "identity"])
+@pytest.mark.parametrize("metric", ["standardized", pytest.param("identity", marks=pytest.mark.long)])
 def test_over_identified_weights_agree_with_scipy_under_vmap(metric):
     random, shape = np.random.default_rng(1), (220, 2, 300)
     shift, spread = np.array([[0], [0.3]]), random.uniform(0.8, 1.2, (*shape[:2], 1))
@@ -124,6 +127,9 @@ def test_over_identified_weights_agree_with_scipy_under_vmap(metric):
         center + sd * (shift + spread * random.normal(size=shape)) for center, sd in ((60, 10), (140, 20))
     )
     arm, y = random.integers(0, 2, shape), random.normal(size=shape) + (age + sbp) / 10
+    # Three lanes cannot succeed: one is out of reach, one overflows, and one has a missing value.
+    age[0, 1] += 200
+    age[1, 1, 0], age[2, 0, 0] = 1e200, np.nan
     data = jm.TrialArrays({"age": age, "sbp": sbp}, arm, arm * y, summaries=(2,))
     options = {
         "moments": "age + sbp + I(age**2) + I(sbp**2)",
@@ -136,7 +142,8 @@ def test_over_identified_weights_agree_with_scipy_under_vmap(metric):
             compiled(jax.vmap(lambda data: jm.standardize(data, **options).cell(2, 1)))(data)
         )
     assert (ours.status == 0).sum() >= 200
-    for i, estimate in enumerate(ours.estimate):
+    assert ours.status[:3].all() and np.isnan(ours.estimate[:3]).all()
+    for i, estimate in list(enumerate(ours.estimate))[3:]:
         phi, target = (
             np.stack([np.ones(300), age[i, s], sbp[i, s], age[i, s] ** 2, sbp[i, s] ** 2]) for s in (0, 1)
         )
@@ -155,18 +162,3 @@ def test_over_identified_weights_agree_with_scipy_under_vmap(metric):
             assert np.abs(fit.x).max() > 100 and np.isnan(estimate)
             continue
         assert estimate == pytest.approx((np.exp(fit.x @ h) * y[i, 0])[arm[i, 0] == 1].mean(), rel=1e-6)
-
-
-def test_an_over_identified_solve_that_cannot_succeed_is_failed_and_spares_its_batch():
-    random, shape = np.random.default_rng(2), (4, 2, 200)
-    age = random.normal(60, 10, shape)
-    age[1, 1] += 200
-    age[2, 1, 0], age[3, 0, 0] = 1e200, np.nan
-    data = jm.TrialArrays(
-        {"age": age}, random.integers(0, 2, shape), random.normal(size=shape), summaries=(2,)
-    )
-    with jax.enable_x64(True):
-        cell = compiled(
-            jax.vmap(lambda d: jm.standardize(d, moments="age + I(age**2)", targets="2").cell(2, 1))
-        )(data)
-        assert (cell.status != 0).tolist() == jnp.isnan(cell.estimate).tolist() == [False, True, True, True]

@@ -19,12 +19,27 @@ _SYMBOLS = {"omega": "ω", "xi": "ξ", "tau": "τ"}
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class _Recipe:
+    """A built-in prior. A distribution's own leaves change order between processes, and miss the cache."""
+
+    family: Any = field(metadata={"static": True})
+    arguments: tuple[Any, ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Priors:
     """The SD of the normal prior on an effect, and a distribution for each SD or, if `squared`, variance."""
 
     effect_sd: Any
-    scales: tuple[Any, ...]
+    given: tuple[Any, ...]
     squared: tuple[bool, ...] = field(metadata={"static": True})
+
+    @property
+    def scales(self) -> list[Any]:
+        return [
+            p.family(*p.arguments, validate_args=False) if isinstance(p, _Recipe) else p for p in self.given
+        ]
 
     def variances(self, x: Array) -> tuple[Array, Array]:
         """The variances at an unconstrained point, and the log prior density of that point."""
@@ -79,7 +94,7 @@ def choose_priors(options: Options, names: tuple[str, ...], measure: Measure, ou
     """The priors that the options ask for, on the scales called `names`."""
     given = options.priors
     if isinstance(given, str) and given != "weak":
-        uniform = Uniform(0.0, 100.0, validate_args=False)
+        uniform = _Recipe(Uniform, (0.0, 100.0))
         return Priors(math.sqrt(1000), (uniform,) * len(names), (given == "uniform_variance",) * len(names))
     if not isinstance(given, Mapping):
         given = {} if isinstance(given, str) else dict.fromkeys(names, given)
@@ -93,6 +108,6 @@ def choose_priors(options: Options, names: tuple[str, ...], measure: Measure, ou
             f"The default priors need a scale, and none is known for these effects ({measure.name}). Give "
             "prior_scale, the largest between-trial SD that would not surprise you, or use method='reml'."
         )
-    weak = None if scale is None else HalfNormal(scale, validate_args=False)
+    weak = None if scale is None else _Recipe(HalfNormal, (scale,))
     chosen = tuple(given.get(name, given.get(f"{name}2", weak)) for name in names)
     return Priors(math.inf if scale is None else 100 * scale, chosen, tuple(f"{n}2" in given for n in names))

@@ -1,7 +1,7 @@
 """From labelled contrasts and options to a call of the kernel."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from jaxmeta.engine.compiling import COMPILER_OPTIONS
+from jaxmeta.engine.lapack import without_deadlock
 from jaxmeta.engine.precision import is_tracing, precise
 from jaxmeta.equations.measures import Measure
 from jaxmeta.pooling.checks import check_structure
@@ -18,10 +19,15 @@ from jaxmeta.pooling.models import SCALES
 from jaxmeta.pooling.options import Options
 from jaxmeta.pooling.pooled_arrays import PooledArrays
 
-_traced = jax.jit(fit_cells, static_argnums=0)
+
+def _fit(plan: Plan, *arrays: Any) -> Result:
+    return without_deadlock(partial(fit_cells, plan), *arrays)
+
+
+_traced = jax.jit(_fit, static_argnums=0)
 # One analysis spends far longer compiling than running, and its work is in LAPACK and BLAS anyway.
 QUICK_TO_COMPILE = COMPILER_OPTIONS | {"xla_backend_optimization_level": 1}
-_quick = jax.jit(fit_cells, static_argnums=0, compiler_options=QUICK_TO_COMPILE)
+_quick = jax.jit(_fit, static_argnums=0, compiler_options=QUICK_TO_COMPILE)
 _libraries = cache(ThreadpoolController)
 
 

@@ -15,7 +15,7 @@ from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxmeta.engine.compiling import COMPILER_OPTIONS
-from jaxmeta.simulation.lapack import in_small_batches
+from jaxmeta.engine.lapack import in_small_batches
 from jaxmeta.simulation.program import Program, settings
 
 _CPU_BATCH = 8

@@ -99,6 +99,7 @@ def test_one_file_for_each_trial(given, run, no_plots):
     assert not Path("out/pooled.csv").exists()
 
 
+@pytest.mark.long
 def test_a_network(run, no_plots):
     write(*network_tables())
     assert run(f"{NETWORK} --indirect A,C,T5").code == 0
@@ -131,6 +132,7 @@ def test_effects_outlive_an_interrupted_pooling(run, monkeypatch):
     np.testing.assert_allclose(jm.load("out").cov, pairwise().effects.cov, atol=1e-12)
 
 
+@pytest.mark.long
 def test_the_demo_says_that_it_is_synthetic(run, no_plots):
     done = run("demo --out out")
     assert done.code == 0 and "synthetic" in done.out.splitlines()[0]

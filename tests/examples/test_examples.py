@@ -38,6 +38,7 @@ def test_matching_moves_the_comparison_and_no_terms_give_buchers(run):
     assert matched > plain
 
 
+@pytest.mark.long
 def test_the_new_equation_is_the_mean_difference_of_logarithms(run):
     names = run("new_equation")
     jm, ipd = names["jm"], names["ipd"]

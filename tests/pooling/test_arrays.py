@@ -46,6 +46,7 @@ def test_lanes_equal_pool_and_failures_stay_in_their_lane(double, tolerance):
 
 
 @pytest.mark.parametrize("method", ["reml", "nuts"])
+@pytest.mark.long
 def test_lowers_for_cuda_without_host_callbacks(method):
     def lane(key):
         return jm.pool(second_study.generate(key, 12), method=method, seed=key, prior_scale=1.0)
@@ -62,6 +63,7 @@ def test_the_second_studys_covariance():
     assert not cov[unrelated].any() and cov[~unrelated].all() and np.linalg.eigvalsh(cov)[0] > 0
 
 
+@pytest.mark.long
 def test_the_second_study_covers_the_truth_in_float32():
     def lane(keys):
         return second_study.analysis(second_study.generate(keys[0], 20), keys[1], draws=250)

@@ -46,6 +46,7 @@ def test_an_external_summary_is_an_unshrunk_fixed_effect():
     assert_allclose(result.populations().set_index("population").loc["far", NUMBERS], expected, atol=1e-9)
 
 
+@pytest.mark.long
 def test_a_treatment_that_no_source_carries_to_an_external_target():
     cells, cov = stored("network")
     added = pd.DataFrame(

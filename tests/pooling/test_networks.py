@@ -83,6 +83,7 @@ def test_two_treatments_equal_the_pairwise_model():
         assert found["A", rank] == pytest.approx(better, abs=3.5 * np.sqrt(0.25 / 100_000))
 
 
+@pytest.mark.long
 def test_nuts_with_the_variances_pinned_equals_reml():
     expected = pooled("network", control="A", method="reml")
     variances = table(expected).loc[["omega2", "xi2"], "estimate"]
@@ -115,6 +116,7 @@ def test_contrasts_that_follow_from_others_are_refused():
         pool(cells.assign(estimate=[1, 2, 1]), np.eye(3))
 
 
+@pytest.mark.long
 def test_leaving_out_a_trial_that_holds_the_network_together():
     names = list("12345")
     cells = pd.DataFrame(

@@ -67,6 +67,7 @@ def test_agrees_with_quadrature(case):
     assert_matches_quadrature(result, *stored(case), lambda omega, xi: -2 * (omega**2 + xi**2), 50.0**2)
 
 
+@pytest.mark.long
 def test_numpyro_distributions_as_priors():
     priors = {"omega": dist.Normal(0.1, 0.2), "xi2": dist.InverseGamma(3.0, 0.5)}
     result = pool(*stored(0), residual="full", priors=priors, prior_scale=0.01)

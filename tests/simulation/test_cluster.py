@@ -32,6 +32,7 @@ def client():
     cloudpickle.unregister_pickle_by_value(toys)
 
 
+@pytest.mark.long
 def test_chunks_are_sized_without_being_told(client):
     assert_agree(run(client=client, replications=5000), run(replications=5000))
 

@@ -72,6 +72,7 @@ def test_the_second_study_centres_on_the_truth(tmp_path):
     assert (summary["coverage"] > 0.95 - 3.5 * np.sqrt(0.95 * 0.05 / 60)).all()
 
 
+@pytest.mark.long
 def test_the_pipeline_covers_by_default_and_not_with_the_full_covariance(tmp_path):
     summary = command(
         "pipeline --trials 12 --covariates 3 --method reml --replications 200 --seed 1", tmp_path

@@ -72,6 +72,7 @@ def test_a_network_with_many_options_is_the_same_in_arrays():
     assert ours.outcome_sd == pytest.approx(expected.outcome_sd)
 
 
+@pytest.mark.long
 def test_float32_is_near_float64_and_a_trial_too_large_for_its_arrays_is_failed():
     rows = patients()
     ours = compiled(

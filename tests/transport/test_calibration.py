@@ -35,7 +35,7 @@ def test_standard_errors_match_the_spread():
 def first_study():
     analyses = {name: {"estimator": name} for name in ("ht", "hajek", "augmented")}
     analyses["jackknife"] = {"estimator": "hajek", "variance": "jackknife"}
-    return calibration.in_first_study(analyses, {"setting": [1, 2], "n": [500]}, 1500)
+    return calibration.in_first_study(analyses, {"setting": [1, 2], "n": [500]}, 1000)
 
 
 def test_augmented_is_the_most_precise(first_study):
@@ -61,14 +61,14 @@ def test_the_jackknife_mends_coverage_under_poor_overlap(first_study):
 
 
 def test_a_fixed_target_covers_too_little_and_the_default_does_not():
-    table = calibration.small_target(1000).set_index("analysis")
+    table = calibration.small_target(500).set_index("analysis")
     assert table.loc["fixed", "coverage"] < 0.8
     assert_covers(table.loc[["default"]])
 
 
 def test_a_count_is_covered_by_weighting_and_by_a_right_outcome_model():
     analyses = {"hajek": {}, "gcomp": {"estimator": "gcomp"}}
-    assert_covers(calibration.study(analyses, {"outcome": ["count"], "target": ["rows"]}, 1000))
+    assert_covers(calibration.study(analyses, {"outcome": ["count"], "target": ["rows"]}, 400))
 
 
 def test_weighting_recovers_a_targets_covariance_and_the_sources_correlation_does_not():

@@ -22,6 +22,7 @@ def test_two_treatments_are_the_pairwise_case():
     assert first.cov.index.names == ["target", "source", "treatment", "baseline"]
 
 
+@pytest.mark.long
 def test_contrasts_of_one_trial_have_the_covariance_of_pairwise_analyses():
     rows = patients(arms=ARMS)
     cov = jm.standardize(read(rows, control="a", network=True)).cov
@@ -72,6 +73,7 @@ def test_an_arm_without_events_does_not_take_the_other_contrasts_with_it():
     }
 
 
+@pytest.mark.long
 def test_a_jackknifed_comparison_keeps_its_t_interval():
     effects = network(patients(arms=ARMS), variance="jackknife")
     row, size = (

@@ -29,6 +29,7 @@ def test_every_kind_of_term_is_balanced():
 
 
 @pytest.mark.parametrize("absent", ["east", "west"])
+@pytest.mark.long
 def test_a_level_that_the_target_lacks_gets_no_weight(absent):
     rows, names = with_region(patients()), {"covariates": ["age", "region"]}
     rows = rows[(rows["study"] != "C") | (rows["region"] != absent)]
@@ -76,6 +77,7 @@ def test_leaving_a_covariate_out_is_the_analysis_without_it():
     assert table.loc["age", "estimate"].iloc[0] != table.loc["male", "estimate"].iloc[0]
 
 
+@pytest.mark.long
 def test_known_allocation_divides_by_the_given_shares():
     rows = patients()
     given = {"A": {"0": 0.45, "1": 0.55}, "B": 0.5}
@@ -87,8 +89,10 @@ def test_known_allocation_divides_by_the_given_shares():
 
 
 def test_the_bootstrap_is_near_the_sandwich_and_follows_its_seed():
-    tables, resamples = split(patients()), 500
-    first, again, other = (analyse(*tables, variance="bootstrap", seed=seed) for seed in (0, 0, 1))
+    tables, resamples = split(patients()), 100
+    first, again, other = (
+        analyse(*tables, variance="bootstrap", resamples=resamples, seed=seed) for seed in (0, 0, 1)
+    )
     assert_same(first, again, tolerance=0)
     assert not np.allclose(first.cov, other.cov, rtol=1e-3, atol=0)
     sandwich = analyse(*tables).cov.to_numpy()

@@ -54,6 +54,7 @@ def test_capped_weights_agree_with_numpy_and_delicatessen():
     assert balance.loc[("C", "A", "(mean weight)"), "after"] == pytest.approx(weights.mean())
 
 
+@pytest.mark.long
 def test_likelihood_weights_are_the_odds_of_a_logistic_regression_where_the_target_has_rows():
     rows = patients()
     effects = analyse(*split(rows), weighting="likelihood")
@@ -68,7 +69,7 @@ def test_likelihood_weights_are_the_odds_of_a_logistic_regression_where_the_targ
     [
         ("binary", sm.families.Binomial),
         pytest.param("continuous", sm.families.Gaussian, marks=pytest.mark.long),
-        ("count", sm.families.Poisson),
+        pytest.param("count", sm.families.Poisson, marks=pytest.mark.long),
     ],
 )
 def test_gcomp_agrees_with_statsmodels(outcome, family):
@@ -98,7 +99,12 @@ def hajek_by_hand(source, weights, jackknife=False):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"target_covariance": "correlation"}, {"target_covariance": "fixed"}, {"variance": "jackknife"}],
+    [
+        {},
+        {"target_covariance": "correlation"},
+        pytest.param({"target_covariance": "fixed"}, marks=pytest.mark.long),
+        {"variance": "jackknife"},
+    ],
 )
 def test_a_target_of_summaries_agrees_with_a_derivation_by_hand(options):
     rows = patients()

@@ -5,12 +5,13 @@ on one of that pool's own threads. Once as many calls wait as the pool has threa
 such a batch becomes a loop over batches that are small enough to run where they are.
 """
 
+from collections.abc import Callable
 from math import prod
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 from jax.extend.core.primitives import closed_call_p
 
 _MOST_OPERATIONS = 190_000
@@ -20,6 +21,15 @@ _COST = {
     **dict.fromkeys(("qr", "geqrf", "geqp3", "householder_product", "ormqr"), 4),
     **dict.fromkeys(("eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal"), 40),
 }
+
+
+def without_deadlock(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)` under tracing, in small batches if the back end is a CPU."""
+    if jax.default_backend() != "cpu":
+        return function(*arguments)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    results = jaxpr_as_fun(in_small_batches(closed))(*jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def in_small_batches(closed: ClosedJaxpr) -> ClosedJaxpr:

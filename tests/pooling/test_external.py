@@ -21,7 +21,11 @@ def with_registries():
 
 @pytest.mark.parametrize(
     "options",
-    [{"method": "reml"}, {"method": "reml", "model": "submodel", "residual": "full"}, {"residual": "full"}],
+    [
+        {"method": "reml"},
+        {"method": "reml", "model": "submodel", "residual": "full"},
+        pytest.param({"residual": "full"}, marks=pytest.mark.long),
+    ],
 )
 def test_external_targets_change_no_other_result(options):
     result, expected = pool(*with_registries(), external=["far", "further"], **options), pooled(0, **options)

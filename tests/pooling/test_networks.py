@@ -58,7 +58,9 @@ def test_population_contrasts_are_the_best_linear_predictions():
     assert_allclose(found["estimate"], (overall + beta)[1:] - beta[0], atol=1e-10)
 
 
-@pytest.mark.parametrize("options", [{"residual": "full"}, {}, {"model": "submodel"}])
+@pytest.mark.parametrize(
+    "options", [{"residual": "full"}, {}, pytest.param({"model": "submodel"}, marks=pytest.mark.long)]
+)
 def test_neither_the_control_nor_a_baseline_matters(options):
     expected = pooled("network", control="A", method="reml", **options)
     result = pool(*rebased(*stored("network")), control="C", method="reml", **options)

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxmeta.data.trials import PatientStudy
 from jaxmeta.engine.status import MESSAGES, Status
 from jaxmeta.transport.run import Run
-from jaxmeta.transport.terms import is_linear, label
+from jaxmeta.transport.terms import covariates_of, is_linear, label
 
 IMBALANCE = 0.1
 _FAR = 3  # SDs
@@ -150,6 +150,13 @@ def assumptions(run: Run, omitted: pd.DataFrame, allocation_given: bool) -> Iter
     for j in (*columns.roles.summary_targets, *columns.roles.imputed):
         medians = [design.terms[i] for i in np.flatnonzero(design.median & columns.known[j])]
         yield from filter(None, (columns.statistics(j, term)[0].caveat for term in medians))
+    matched = {name for term in design.terms[: design.moments] for name in covariates_of(term)}
+    unmatched = sorted({name for i in design.model for name in covariates_of(design.terms[i])} - matched)
+    if unmatched and (run.plan.weighting == "moments" or columns.roles.summary_targets):
+        yield (
+            f"The weight model holds {listed(unmatched)}, but no moment does, so nothing balances it. "
+            "weight_model defaults to every covariate: give it the same terms as moments."
+        )
     for term in omitted["term"].unique():
         i = [label(term) for term in design.terms].index(term)
         names = [

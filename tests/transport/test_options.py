@@ -46,6 +46,12 @@ def test_an_interaction_in_the_weight_model_needs_no_reported_mean():
     assert np.linalg.lstsq(model, np.log(weights))[1] < 1e-18
 
 
+@pytest.mark.long
+def test_a_covariate_in_the_weight_model_with_no_moment_is_named():
+    effects = quietly(analyse, *split(patients()), moments="age + I(age**2)")
+    assert noted(effects, "weight model holds male, but no moment does")
+
+
 def test_unreported_terms_are_omitted_only_where_they_are_lacking():
     ipd, aggregate = split(patients())
     lacking = aggregate.drop(columns=["age_mean"])

@@ -31,19 +31,13 @@ def test_standard_errors_match_the_spread():
     assert table["se_ratio"].between(0.93, 1.07).all(), table
 
 
-@pytest.fixture(scope="module")
-def first_study():
+def test_augmented_is_the_most_precise():
     analyses = {name: {"estimator": name} for name in ("ht", "hajek", "augmented")}
-    analyses["jackknife"] = {"estimator": "hajek", "variance": "jackknife"}
-    return calibration.in_first_study(analyses, {"setting": [1, 2], "n": [500]}, 1000)
-
-
-def test_augmented_is_the_most_precise(first_study):
-    table = first_study
+    table = calibration.in_first_study(analyses, {"setting": [1, 2], "n": [1000]}, 2000)
     variance = table.pivot(index=["setting", "parameter"], columns="analysis", values="variance")
     assert (variance["augmented"] < variance["hajek"]).all()
     assert (variance["augmented"] < 0.6 * variance["ht"]).all()
-    assert_covers(table.query("setting == 1 and analysis == 'augmented'"))
+    assert_covers(table.query("setting == 1"))
 
 
 def test_augmented_is_unbiased_if_either_model_is_right():
@@ -52,11 +46,11 @@ def test_augmented_is_unbiased_if_either_model_is_right():
     assert ((table["bias"].abs() > 3.5 * table["bias_mcse"]) == both_wrong).all(), table
 
 
-def test_the_jackknife_mends_coverage_under_poor_overlap(first_study):
-    table = first_study
+def test_the_jackknife_mends_coverage_under_poor_overlap():
+    table = calibration.jackknife(2000, setting=[1, 2], n=500)
     poor = table.query("setting == 2").pivot(index="parameter", columns="analysis", values="coverage")
     assert (poor["jackknife"] > 0.92 - margin(table, 0.92).max()).all()
-    assert (poor["jackknife"] > poor["hajek"] + 0.01).all()
+    assert (poor["jackknife"] > poor["sandwich"] + 0.01).all()
     assert_covers(table.query("setting == 1 and analysis == 'jackknife'"))
 
 

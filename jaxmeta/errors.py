@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Collection
 from difflib import get_close_matches
+from numbers import Integral
 from types import FrameType
 
 
@@ -43,3 +44,9 @@ def require_fraction(option: str, value: object) -> None:
     """Refuse a value that is not a number strictly between 0 and 1."""
     if not isinstance(value, float) or not 0 < value < 1:
         raise InputError(f"{option} must be a number between 0 and 1, such as 0.95, not {value!r}.")
+
+
+def require_whole(option: str, value: object, least: int) -> None:
+    """Refuse a value that is not a whole number of at least `least` that fits in 64 bits."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**63:
+        raise InputError(f"{option} must be a whole number of at least {least}, not {value!r}.")

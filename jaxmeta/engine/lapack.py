@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 from jax.extend.core.primitives import closed_call_p
 
-_MOST_OPERATIONS = 190_000
+MOST_OPERATIONS = 190_000
 # Upper bounds on jaxlib's count of operations, in units of rows × columns × the smaller of the two.
 _COST = {
     **dict.fromkeys(("cholesky", "lu", "triangular_solve"), 1),
@@ -71,7 +71,7 @@ def _looped(equation: Any) -> JaxprEqn:
     batch, count = first.shape[:-2], prod(first.shape[:-2])
     largest = max(prod(v.aval.shape[len(batch) :]) for v in (*equation.invars, *equation.outvars))
     cost = _COST[equation.primitive.name] * largest * min(first.shape[-2:])
-    most = max(1, _MOST_OPERATIONS // max(1, cost * (4 if first.dtype.kind == "c" else 1)))
+    most = max(1, MOST_OPERATIONS // max(1, cost * (4 if first.dtype.kind == "c" else 1)))
     if count <= most:
         return equation
     size = max(size for size in range(1, most + 1) if count % size == 0)

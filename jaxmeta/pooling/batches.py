@@ -9,13 +9,13 @@ from typing import Any
 
 import jax
 
-_MOST_OPERATIONS = 190_000
+from jaxmeta.engine.lapack import MOST_OPERATIONS
 
 
 def in_batches(function: Callable[[Any], Any], inputs: Any, operations: int) -> Any:
     """Map `function` over the first axis. `operations` bounds the cost of any LAPACK call that it makes."""
     count = len(jax.tree.leaves(inputs)[0])
-    most = min(count, max(1, _MOST_OPERATIONS // operations))
+    most = min(count, max(1, MOST_OPERATIONS // operations))
     size = max(size for size in range(1, most + 1) if count % size == 0)
     if size == count:
         return jax.vmap(function)(inputs)

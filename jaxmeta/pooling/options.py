@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
-from jaxmeta.errors import InputError, require_choice, require_fraction
+from jaxmeta.errors import InputError, require_choice, require_fraction, require_whole
 
 MODELS = ("crossed", "submodel")
 METHODS = ("nuts", "reml")
@@ -36,9 +36,9 @@ class Options:
         require_choice("residual", self.residual, RESIDUALS)
         require_fraction("level", self.level)
         for name, least in (("chains", 1), ("draws", 100), ("warmup", 0)):
-            _require_count(name, getattr(self, name), least)
+            require_whole(name, getattr(self, name), least)
         if not is_key(self.seed):
-            _require_count("seed", self.seed, 0)
+            require_whole("seed", self.seed, 0)
         _check_priors(self.priors)
         if self.prior_scale is not None:
             scale = self.prior_scale
@@ -81,11 +81,6 @@ def describe(distribution: Any) -> str:
     kind = type(distribution).__name__
     wraps = "Truncated" in kind or not numbers
     return f"{kind}({', '.join((parts if wraps else []) + numbers)})"
-
-
-def _require_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**63:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
 def _check_priors(priors: Any) -> None:

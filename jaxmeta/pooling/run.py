@@ -5,10 +5,10 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from jaxmeta.engine.compiling import COMPILER_OPTIONS
+from jaxmeta.engine.keys import as_key
 from jaxmeta.engine.lapack import without_deadlock
 from jaxmeta.engine.precision import is_tracing, precise
 from jaxmeta.equations.measures import Measure
@@ -70,12 +70,6 @@ class Contrasts(NamedTuple):
         return choose_priors(options, SCALES[self.model(options)], self.measure, self.outcome_sd)
 
 
-def _key(seed: Any) -> jax.Array:
-    if np.shape(seed) == (2,):
-        return jax.random.wrap_key_data(seed)
-    return seed if str(getattr(seed, "dtype", "")).startswith("key") else jax.random.key(seed)
-
-
 @precise
 def run(contrasts: Contrasts, options: Options) -> PooledArrays:
     """Fit the model that the contrasts allow."""
@@ -87,7 +81,7 @@ def run(contrasts: Contrasts, options: Options) -> PooledArrays:
     # Only REML needs the level inside the kernel.
     plan = Plan(model, options.method, options.residual, 0.0 if sampled else options.level, *lengths)
     data = (contrasts.estimate, contrasts.cov, contrasts.ok)
-    kernel, key = _traced if is_tracing() else _concrete, _key(options.seed) if sampled else None
+    kernel, key = _traced if is_tracing() else _concrete, as_key(options.seed) if sampled else None
     fit, status, by_population = kernel(plan, design, *data, contrasts.priors(options), key)
     names = () if model == "classical" else population_names(contrasts.labels, contrasts.external)
     return PooledArrays(fit, status, by_population, model, options.level, names, contrasts.treatments)

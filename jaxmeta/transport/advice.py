@@ -35,7 +35,7 @@ def _cell(run: Run, j: int, k: int) -> str:
 
 def failures(cells: pd.DataFrame, run: Run | None) -> Iterator[str]:
     """One warning for each target and cause."""
-    outside = {} if run is None else _outside(run)
+    outside = _outside(run) if run is not None and (cells["status"] == "no_overlap").any() else {}
     causes: dict[tuple[str, str, str], dict[str, None]] = defaultdict(dict)
     for cell in cells[cells["status"] != "ok"].to_dict("records"):
         status = Status[cell["status"].upper()]

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jaxmeta.engine.compiling import compiled
+from jaxmeta.engine.keys import as_key
 from jaxmeta.engine.status import status_names
 from jaxmeta.errors import warn
 from jaxmeta.transport import advice, from_trials, tables
 from jaxmeta.transport.cell_table import cell_table
 from jaxmeta.transport.cell_weights import CellWeights
 from jaxmeta.transport.columns import Columns
-from jaxmeta.transport.contrasts import as_key, components, contrasts
+from jaxmeta.transport.contrasts import components, contrasts
 from jaxmeta.transport.effects import Effects
 from jaxmeta.transport.frame import expansion
 from jaxmeta.transport.options import Options

@@ -78,13 +78,6 @@ def _own_cell(plan: Plan, trial: Published) -> tuple[Components, Array]:
     return own, corrected & ~reported
 
 
-def as_key(seed: Any) -> Array:
-    """A typed key from a whole number or a key of either kind."""
-    if hasattr(seed, "dtype") and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
-        return seed
-    return jax.random.wrap_key_data(seed) if jnp.ndim(seed) else jax.random.key(seed)
-
-
 @partial(compiled, static_argnums=0)
 def components(
     plan: Plan, studies: Studies | None, margins: Margins | None, published: Published, key: Array

@@ -15,6 +15,7 @@ from jaxmeta.data.trial_arrays import TrialArrays
 from jaxmeta.data.trials import Covariate
 from jaxmeta.engine.checks import require
 from jaxmeta.engine.compiling import compiled
+from jaxmeta.engine.keys import as_key
 from jaxmeta.engine.linalg import nonzero
 from jaxmeta.engine.precision import as_float, precise
 from jaxmeta.engine.sample import Outer, Sample
@@ -22,7 +23,7 @@ from jaxmeta.engine.status import Status
 from jaxmeta.engine.student import t_quantile
 from jaxmeta.errors import InputError
 from jaxmeta.transport.allocation import given_allocation
-from jaxmeta.transport.contrasts import Published, as_key, components, contrasts
+from jaxmeta.transport.contrasts import Published, components, contrasts
 from jaxmeta.transport.effect_arrays import EffectArrays
 from jaxmeta.transport.formula import read_design
 from jaxmeta.transport.imputation import Margins

@@ -6,7 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from jaxmeta.equations.measures import Measure, find_measure
-from jaxmeta.errors import InputError, require_choice, require_fraction
+from jaxmeta.errors import InputError, require_choice, require_fraction, require_whole
 
 CHOICES = {
     "estimator": ("hajek", "ht", "augmented", "gcomp"),
@@ -55,11 +55,11 @@ class Options:
             require_fraction("truncate", self.truncate)
         if not isinstance(self.allocation, Mapping | None):
             require_fraction("allocation", self.allocation)
-        _require_whole("resamples", self.resamples, 20)
+        require_whole("resamples", self.resamples, 20)
         if isinstance(self.seed, Real) or not hasattr(self.seed, "dtype"):
-            _require_whole("seed", self.seed, 0)
+            require_whole("seed", self.seed, 0)
         if self.imputations is not None:
-            _require_whole("imputations", self.imputations, 2)
+            require_whole("imputations", self.imputations, 2)
             if self.variance == "pseudo_ipd" or self.target_covariance != "weighting":
                 raise InputError(
                     "imputations turn every target into rows, so target_covariance and variance='pseudo_ipd' "
@@ -84,11 +84,6 @@ class Options:
     def plain(self) -> dict[str, Any]:
         """The options as values that JSON can hold."""
         return {field.name: _plain(getattr(self, field.name)) for field in fields(self)}
-
-
-def _require_whole(option: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**63:
-        raise InputError(f"{option} must be a whole number of at least {least}, not {value!r}.")
 
 
 def _plain(value: Any) -> Any:

@@ -21,7 +21,7 @@ _HOMES = {
     "TrialArrays": "data.trial_arrays",
     "read_trials": "data.read",
     "summarize": "data.summary",
-    "read_baseline_table": "data.journal",
+    "read_baseline_table": "data.journal.baseline_table",
     "demo_tables": "data.demo",
     "Effects": "transport.effects",
     "EffectArrays": "transport.effect_arrays",

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from jaxmeta.data.journal_grid import FOOTNOTE_MARKS
+from jaxmeta.data.journal.printed_arms import FOOTNOTE_MARKS
 from jaxmeta.data.numbers import EITHER, decimal_evidence, number_pattern
 
 _WORDS = {

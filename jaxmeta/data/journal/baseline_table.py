@@ -6,13 +6,13 @@ from collections.abc import Iterator, Mapping, Sequence
 import pandas as pd
 
 from jaxmeta.data.files import Source
-from jaxmeta.data.journal_cells import (
+from jaxmeta.data.journal.printed_arms import PrintedArm, load_grid, read_heading
+from jaxmeta.data.journal.printed_figures import (
     decimal_mark,
     statistics_in,
     subject_of,
 )
-from jaxmeta.data.journal_grid import PrintedArm, load_grid, read_heading
-from jaxmeta.data.journal_rows import Converter, PrintedRow
+from jaxmeta.data.journal.printed_rows import Converter, PrintedRow
 from jaxmeta.data.table import FileOptions, Findings
 from jaxmeta.data.text import fold
 from jaxmeta.errors import suggestion

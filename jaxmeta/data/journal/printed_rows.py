@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from jaxmeta.data.journal_cells import (
+from jaxmeta.data.journal.printed_arms import PrintedArm
+from jaxmeta.data.journal.printed_figures import (
     Cell,
     UnclearCell,
     figures_of,
@@ -14,7 +15,6 @@ from jaxmeta.data.journal_cells import (
     statistics_shown,
     subject_of,
 )
-from jaxmeta.data.journal_grid import PrintedArm
 from jaxmeta.data.table import Findings
 from jaxmeta.data.text import MISSING, fold, listed, shown
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 import jaxmeta as jm
 from benchmarks import designs
-from jaxmeta.simulation import first_study
+from jaxmeta.simulation.studies import standardization as first_study
 
 _COLUMNS = ["bias", "bias_mcse", "variance", "se_ratio", "coverage", "failed", "replications"]
 

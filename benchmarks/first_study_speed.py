@@ -17,7 +17,7 @@ import pandas as pd
 
 import jaxmeta as jm
 from benchmarks import first_study_peers as peers
-from jaxmeta.simulation import first_study
+from jaxmeta.simulation.studies import standardization as first_study
 
 _TASK = "first study, n = 1000, per replication"
 

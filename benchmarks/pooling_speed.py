@@ -24,7 +24,7 @@ BATCH = 32
 
 
 def _peer(peer: str, trials: int, estimates: np.ndarray) -> list[dict]:
-    from jaxmeta.simulation.second_study import design
+    from jaxmeta.simulation.studies.pooling import design
 
     target, source, cov = design(trials)
     arrays = {"target": target, "source": source, "cov": cov, "estimates": estimates}
@@ -52,7 +52,7 @@ def _nuts_agreement(data: list[Any], keys: Any, ours: dict[str, Any], theirs: li
     """The gap between the medians in Monte Carlo errors, and both sides' effective draws by one rule."""
     import jaxmeta as jm
     from jaxmeta.pooling.diagnostics import diagnostics_table, mixing
-    from jaxmeta.simulation.second_study import OPTIONS, TRUTH
+    from jaxmeta.simulation.studies.pooling import OPTIONS, TRUTH
 
     refits = [jm.pool(cells, seed=key, **OPTIONS) for cells, key in zip(data, keys, strict=True)]
     our_ess = np.array([diagnostics_table(fit)["ess"][: len(TRUTH)] for fit in refits])
@@ -70,7 +70,7 @@ def _compare(peer: str, trials: int, repeats: int) -> dict:
     import jax.numpy as jnp
 
     import jaxmeta as jm
-    from jaxmeta.simulation import second_study
+    from jaxmeta.simulation.studies import pooling as second_study
 
     def lane(keys: Any) -> Any:
         data = second_study.generate(keys[0], trials)

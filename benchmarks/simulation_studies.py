@@ -57,7 +57,7 @@ def compare_with_reference(summary: pd.DataFrame) -> list[dict]:
 
 
 def first(quick: bool) -> list[dict]:
-    from jaxmeta.simulation import first_study as study
+    from jaxmeta.simulation.studies import standardization as study
 
     scenarios = [{"setting": setting, "n": n} for setting, n in REFERENCE if n == 500 or not quick]
     settings = {"replications": 5000, "seed": SEED, "truth": study.truth, "traced": ["setting"]}
@@ -68,7 +68,7 @@ def first(quick: bool) -> list[dict]:
 
 def second(quick: bool) -> list[dict]:
     """A median counts as near the truth if the truth lies between the quartiles of the estimates."""
-    from jaxmeta.simulation import second_study as study
+    from jaxmeta.simulation.studies import pooling as study
 
     scenarios, count = ({"trials": [20]}, 100) if quick else ({"trials": [20, 40]}, 1000)
     result = jm.simulate(
@@ -85,7 +85,7 @@ def second(quick: bool) -> list[dict]:
 
 
 def pipeline(quick: bool) -> list[dict]:
-    from jaxmeta.simulation import pipeline_study as study
+    from jaxmeta.simulation.studies import pipeline as study
 
     rivals = {
         f"{method}, {residual}": partial(study.analysis, method=method, residual=residual)

@@ -67,7 +67,7 @@ def standardization(grid: Grid, rivals: Rivals, run: Run) -> None:
         raise InputError("--measure takes one value here, because it sets the true values.")
     check_run(run)
 
-    from jaxmeta.simulation import first_study as study
+    from jaxmeta.simulation.studies import standardization as study
 
     def truth(setting: int) -> dict[str, float]:
         means = {source: study.true_means(setting, 1, source) for source in (2, 3)}
@@ -92,7 +92,7 @@ def pooling(grid: Grid, rivals: Rivals, run: Run) -> None:
     _check_options(rivals, run, POOL, Options)
     check_run(run)
 
-    from jaxmeta.simulation import second_study as study
+    from jaxmeta.simulation.studies import pooling as study
 
     title = "Pooling study (synthetic data)"
     run_study(title, study.generate, study.analysis, grid, rivals, run, "estimates", truth=study.TRUTH)
@@ -123,7 +123,7 @@ def pipeline(grid: Grid, rivals: Rivals, run: Run) -> None:
         raise InputError("The pipeline study's true values are mean differences. Use --measure md.")
     check_run(run)
 
-    from jaxmeta.simulation import pipeline_study as study
+    from jaxmeta.simulation.studies import pipeline as study
 
     title = "Pipeline study (synthetic data)"
     run_study(

@@ -6,7 +6,7 @@ independent and columns are not, so every standard error comes from the sums of 
 
 import numpy as np
 
-from jaxmeta.simulation.layout import ESTIMATE, LOWER, STATUS, UPPER, VARIANCE
+from jaxmeta.simulation.estimates import ESTIMATE, LOWER, STATUS, UPPER, VARIANCE
 
 MEASURES = ("bias", "variance", "median_variance", "mse", "coverage", "se_ratio", "median_estimate")
 _UNKNOWN = (np.nan, np.nan)

@@ -12,15 +12,14 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn, TimeRemainingColumn
 
 from jaxmeta.errors import InputError, require_choice, require_fraction, suggestion, warn
-from jaxmeta.simulation.checkpoint import Checkpoint
-from jaxmeta.simulation.cluster import run_cluster
-from jaxmeta.simulation.design import read_design
-from jaxmeta.simulation.jobs import Job, Plan, make_jobs
-from jaxmeta.simulation.layout import Outcome
-from jaxmeta.simulation.local import run_local, single_threaded_blas
-from jaxmeta.simulation.result import Simulation
+from jaxmeta.simulation.estimates import ScenarioResults
+from jaxmeta.simulation.result import Simulation, summary_table
+from jaxmeta.simulation.runner.checkpoint import Checkpoint
+from jaxmeta.simulation.runner.chunks import Job, Plan, make_jobs
+from jaxmeta.simulation.runner.dask_cluster import run_cluster
+from jaxmeta.simulation.runner.devices import run_local, single_threaded_blas
 from jaxmeta.simulation.scenarios import label_scenarios, read_scenarios
-from jaxmeta.simulation.tables import summary_table
+from jaxmeta.simulation.user_functions import read_design
 
 _MOST_REPLICATIONS = 10**9  # an index is a 32-bit integer
 
@@ -101,13 +100,13 @@ def simulate(
         else:
             run_cluster(queue, finished, design, client)
 
-    outcomes = tuple(
-        Outcome(label, job.program.parameters, job.values, job.truth)
+    results = tuple(
+        ScenarioResults(label, job.program.parameters, job.values, job.truth)
         for job, label in zip(jobs, label_scenarios(rows), strict=True)
     )
-    summary = summary_table(outcomes, average)
+    summary = summary_table(results, average)
     notes = tuple(warn(note) for note in _notes(jobs, summary))
-    return Simulation(outcomes, summary, tuple(average), seed, precision, level, resumed, notes)
+    return Simulation(results, summary, tuple(average), seed, precision, level, resumed, notes)
 
 
 def _whole(name: str, value: Any, least: int, most: int | None = None) -> int:

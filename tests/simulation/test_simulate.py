@@ -11,8 +11,8 @@ from scipy import stats
 
 import jaxmeta as jm
 from jaxmeta.engine.status import Status
-from jaxmeta.simulation.design import read_design
-from jaxmeta.simulation.program import trace
+from jaxmeta.simulation.replication import trace
+from jaxmeta.simulation.user_functions import read_design
 from tests.simulation.toys import Z, assert_agree, normal_sample, run, sample_mean
 
 

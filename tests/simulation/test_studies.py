@@ -14,10 +14,10 @@ from scipy.special import logit
 import jaxmeta as jm
 from benchmarks.simulation_studies import compare_with_reference
 from jaxmeta.cli import main
-from jaxmeta.simulation import first_study, pipeline_study, second_study
-from jaxmeta.simulation.design import read_design
-from jaxmeta.simulation.kernel import Sizes, trace_chunk
-from jaxmeta.simulation.program import settings, trace
+from jaxmeta.simulation.replication import settings, trace
+from jaxmeta.simulation.runner.devices import Sizes, trace_chunk
+from jaxmeta.simulation.studies import pipeline, pooling, standardization
+from jaxmeta.simulation.user_functions import read_design
 
 COLUMNS = ["parameter", "truth", "bias", "variance", "median_variance", "mse", "coverage", "failed"]
 
@@ -52,7 +52,7 @@ def test_options_reach_the_analysis_and_the_truth(monkeypatch, tmp_path):
         seen.append(options)
         return {"theta(1,2)": data.size[0]}
 
-    monkeypatch.setattr(first_study, "analysis", analysis)
+    monkeypatch.setattr(standardization, "analysis", analysis)
     flags = "--estimator hajek --estimator ht --truncate none,0.9 --variance jackknife --measure log_or"
     summary = command(f"standardization --n 30 --replications 4 --level 0.9 {flags}", tmp_path)
     pairs = [("hajek", None), ("hajek", 0.9), ("ht", None), ("ht", 0.9)]
@@ -60,12 +60,12 @@ def test_options_reach_the_analysis_and_the_truth(monkeypatch, tmp_path):
     assert seen == [shared | {"estimator": name, "truncate": cap} for name, cap in pairs]
     assert list(summary["estimator"]) == [name for name, _ in pairs]
     assert set(summary["variance_method"]) == {"jackknife"}
-    np.testing.assert_allclose(summary["truth"], np.diff(logit(first_study.true_means(1, 1, 2)))[0])
+    np.testing.assert_allclose(summary["truth"], np.diff(logit(standardization.true_means(1, 1, 2)))[0])
 
 
 def test_the_second_study_centres_on_the_truth(tmp_path):
     summary = command("pooling --trials 20 --replications 60 --draws 250 --seed 1", tmp_path)
-    assert dict(zip(summary["parameter"], summary["truth"], strict=True)) == second_study.TRUTH
+    assert dict(zip(summary["parameter"], summary["truth"], strict=True)) == pooling.TRUTH
     table = pd.read_csv(tmp_path / "replications.csv")
     above = (table["estimate"] > table["truth"]).groupby(table["parameter"]).mean()
     assert above.between(0.2, 0.8).all()
@@ -87,9 +87,7 @@ def test_the_pipeline_truth_is_the_effect_in_each_population():
     with jax.enable_x64(True):
         data = jax.tree.map(
             np.asarray,
-            jax.jit(partial(pipeline_study.generate, trials=300, covariates=2, patients=2000))(
-                jax.random.key(0)
-            ),
+            jax.jit(partial(pipeline.generate, trials=300, covariates=2, patients=2000))(jax.random.key(0)),
         )
     arm, outcome = data.trials.arm, data.trials.outcome
     own = np.average(outcome, 1, arm) - np.average(outcome, 1, 1 - arm)
@@ -100,20 +98,20 @@ def test_the_pipeline_truth_is_the_effect_in_each_population():
 
 def test_results_of_standardize_and_pool_name_their_parameters():
     def names(analysis):
-        design = read_design(partial(second_study.generate, trials=10), analysis, None, [], 0.95, "float64")
+        design = read_design(partial(pooling.generate, trials=10), analysis, None, [], 0.95, "float64")
         return [(parameter.name, parameter.shape) for parameter in trace(design, {}, {}).parameters]
 
     assert names(lambda effects: effects)[:2] == [("theta(1,1)", ()), ("theta(2,1)", ())]
     pooled = names(lambda effects: jm.pool(effects, method="reml"))
-    assert pooled == [*((name, ()) for name in second_study.TRUTH), ("population", (10,))]
+    assert pooled == [*((name, ()) for name in pooling.TRUTH), ("population", (10,))]
 
 
 @pytest.mark.parametrize(
     ("study", "scenario", "precision"),
     [
-        (first_study, {"setting": 1, "n": 500}, "float64"),
-        (second_study, {"trials": 20}, "float64"),
-        (pipeline_study, {"trials": 6, "covariates": 2}, "float32"),
+        (standardization, {"setting": 1, "n": 500}, "float64"),
+        (pooling, {"trials": 20}, "float64"),
+        (pipeline, {"trials": 6, "covariates": 2}, "float32"),
     ],
 )
 def test_the_kernels_lower_for_cuda(study, scenario, precision):

@@ -13,7 +13,7 @@ import jaxmeta as jm
 from jaxmeta.engine.compiling import compiled
 from jaxmeta.engine.status import Status
 from jaxmeta.engine.student import t_quantile
-from jaxmeta.simulation import first_study
+from jaxmeta.simulation.studies import standardization as first_study
 from tests.transport.samples import cells, patients, quietly, read, split
 
 

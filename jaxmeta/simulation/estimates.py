@@ -1,6 +1,8 @@
-"""What an analysis returns, as rows of numbers with names."""
+"""What an analysis returns, as named rows of an array of replications by elements by fields."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from math import prod
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -13,8 +15,39 @@ from jaxmeta.engine.interval import Estimate
 from jaxmeta.engine.precision import as_float
 from jaxmeta.engine.status import Status
 from jaxmeta.errors import InputError
-from jaxmeta.simulation.layout import Parameter, element_names
 from jaxmeta.transport.effect_arrays import EffectArrays
+
+# The last axis. TRUTH is there only where the truth varies by replication.
+ESTIMATE, VARIANCE, LOWER, UPPER, STATUS, TRUTH = range(6)
+
+
+class Parameter(NamedTuple):
+    analysis: str
+    name: str
+    shape: tuple[int, ...]
+
+
+def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """Such as "beta[0]" and "beta[1]"; a number keeps its name."""
+    return [name + (str(list(at)) if at else "") for at in np.ndindex(shape)]
+
+
+@dataclass(frozen=True, eq=False)
+class ScenarioResults:
+    """One scenario's results. `truth` has the shape of `values` without its last axis."""
+
+    scenario: dict[str, Any]
+    parameters: tuple[Parameter, ...]
+    values: np.ndarray
+    truth: np.ndarray
+
+    def spans(self) -> Iterator[tuple[Parameter, range]]:
+        """Each parameter with the positions of its elements."""
+        start = 0
+        for parameter in self.parameters:
+            stop = start + prod(parameter.shape)
+            yield parameter, range(start, stop)
+            start = stop
 
 
 class Named(NamedTuple):

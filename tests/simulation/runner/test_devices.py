@@ -11,18 +11,18 @@ import numpy as np
 import pandas as pd
 
 import jaxmeta as jm
-from jaxmeta.simulation.design import read_design
-from jaxmeta.simulation.kernel import choose_sizes
-from jaxmeta.simulation.program import trace
+from jaxmeta.simulation.replication import trace
+from jaxmeta.simulation.runner.devices import choose_sizes
+from jaxmeta.simulation.user_functions import read_design
 from tests.simulation.toys import normal_sample, run, sample_mean
 
 SHARDED = """
 import sys, jax
-from jaxmeta.simulation import kernel
-from tests.simulation.test_devices import regression, run
+from jaxmeta.simulation.runner import devices
+from tests.simulation.runner.test_devices import regression, run
 
 regression().replications().to_pickle(sys.argv[1] + "/3")
-(compiled,) = (kept.compiled for kept in kernel._kernels.values())
+(compiled,) = (kept.compiled for kept in devices._kernels.values())
 assert len(compiled.output_shardings.device_set) == 3 and not compiled.output_shardings.is_fully_replicated
 regression(devices=jax.devices()[1:], chunk_size=7).replications().to_pickle(sys.argv[1] + "/2")
 run(devices=jax.devices()[2:]).replications().to_pickle(sys.argv[1] + "/last")
@@ -41,7 +41,7 @@ def regression(**settings):
 def test_results_do_not_depend_on_the_number_of_devices(tmp_path):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", SHARDED, tmp_path]
-    subprocess.run(command, env=environment, cwd=Path(__file__).parents[2], check=True)
+    subprocess.run(command, env=environment, cwd=Path(__file__).parents[3], check=True)
     fitted = regression().replications()
     for name, expected in {"3": fitted, "2": fitted, "last": run().replications()}.items():
         pd.testing.assert_frame_equal(pd.read_pickle(tmp_path / name), expected, rtol=0, atol=1e-10)

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from jaxmeta.errors import InputError
-from jaxmeta.simulation.design import Design
-from jaxmeta.simulation.jobs import Job
-from jaxmeta.simulation.kernel import Kernel, compile_kernel
-from jaxmeta.simulation.program import Program, trace
+from jaxmeta.simulation.replication import Program, trace
+from jaxmeta.simulation.runner.chunks import Job
+from jaxmeta.simulation.runner.devices import Kernel, compile_kernel
+from jaxmeta.simulation.user_functions import Design
 
 _CHUNK_SECONDS = 1.0
 _compiling = threading.Lock()

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxmeta as jm
-from jaxmeta.simulation import program
+from jaxmeta.simulation import replication as program
 from tests.simulation.toys import assert_agree, normal_sample, run, sample_mean
 
 STUDY = {"scenarios": {"mean": [0.0, 1.5]}, "traced": ["mean"], "replications": 20_000, "seed": 3}
@@ -26,7 +26,7 @@ def execute(path, statement):
 def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     path = tmp_path / "study.checkpoint"
     code = f"from tests.simulation.toys import run; run(checkpoint={str(path)!r}, chunk_size=1, **{STUDY})"
-    with subprocess.Popen([sys.executable, "-c", code], cwd=Path(__file__).parents[2]) as child:
+    with subprocess.Popen([sys.executable, "-c", code], cwd=Path(__file__).parents[3]) as child:
         saved = 0
         while saved < 30 and child.poll() is None:
             time.sleep(0.05)

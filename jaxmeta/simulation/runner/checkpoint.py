@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxmeta.errors import InputError
-from jaxmeta.simulation.jobs import Job
+from jaxmeta.simulation.runner.chunks import Job
 from jaxmeta.simulation.scenarios import label_scenarios, spell
 
 FORMAT_VERSION = 1

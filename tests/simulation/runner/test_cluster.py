@@ -10,8 +10,8 @@ from distributed import Client, LocalCluster
 
 import jaxmeta as jm
 from jaxmeta.cli import main
-from jaxmeta.simulation import first_study
-from jaxmeta.simulation.checkpoint import Checkpoint
+from jaxmeta.simulation.runner.checkpoint import Checkpoint
+from jaxmeta.simulation.studies import standardization
 from tests.simulation import toys
 from tests.simulation.toys import assert_agree, run
 
@@ -41,8 +41,10 @@ def test_the_command_line_runs_on_a_scheduler(client, monkeypatch, tmp_path):
     def analysis(y, key, **options):
         return {"theta(1,2)": y.mean()}
 
-    monkeypatch.setattr(first_study, "generate", lambda key, setting, n: toys.normal_sample(key, n, setting))
-    monkeypatch.setattr(first_study, "analysis", analysis)
+    monkeypatch.setattr(
+        standardization, "generate", lambda key, setting, n: toys.normal_sample(key, n, setting)
+    )
+    monkeypatch.setattr(standardization, "analysis", analysis)
     tasks = client.cluster.scheduler.n_tasks
     for name, flags in {"here": [], "there": ["--scheduler", client.scheduler.address]}.items():
         with pytest.raises(SystemExit, match="0"):

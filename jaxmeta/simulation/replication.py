@@ -8,16 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, Literal, Var
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxmeta.errors import InputError
-from jaxmeta.simulation.design import Call, Design
-from jaxmeta.simulation.fingerprint import Fingerprint, fingerprint
-from jaxmeta.simulation.layout import Parameter
-from jaxmeta.simulation.outputs import estimates, match_truth, to_rows
-from jaxmeta.simulation.repeats import without_repeats
+from jaxmeta.simulation.estimates import Parameter, estimates, match_truth, to_rows
+from jaxmeta.simulation.fingerprint import Fingerprint, digest_of, fingerprint
 from jaxmeta.simulation.scenarios import Scenario, describe
+from jaxmeta.simulation.user_functions import Call, Design
 
 
 @contextmanager
@@ -93,3 +91,29 @@ def trace(design: Design, scenario: Scenario, traced: Mapping[str, np.ndarray]) 
     # Whatever the analysis computed and did not report would be traced again under vmap, for nothing.
     jaxpr = jaxpr.replace(jaxpr=dce_jaxpr(jaxpr.jaxpr, [True], instantiate=True)[0])
     return Program(jaxpr, tuple(parameters), tuple(unnamed), fingerprint(jaxpr), design.precision)
+
+
+def without_repeats(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """Do once what rival analyses have in common at the top level. XLA does not merge repeated loops."""
+    jaxpr = closed.jaxpr
+    constants: dict[str, Var] = {}
+    stands_for = {
+        variable: constants.setdefault(f"{variable.aval}{digest_of(Literal(value, variable.aval))}", variable)
+        for variable, value in zip(jaxpr.constvars, closed.consts, strict=True)
+    }
+
+    def resolve(atoms: Any) -> list[Any]:
+        return [atom if isinstance(atom, Literal) else stands_for.get(atom, atom) for atom in atoms]
+
+    results: dict[Any, list[Var]] = {}
+    kept = []
+    for equation in jaxpr.eqns:
+        inputs = resolve(equation.invars)
+        names = tuple((atom.aval, digest_of(atom)) if isinstance(atom, Literal) else atom for atom in inputs)
+        identity = (equation.primitive, names, digest_of(sorted(equation.params.items())))
+        if equation.effects or identity not in results:
+            # New variables, because a result that this operation drops may be one that its repeat keeps.
+            results[identity] = [Var(variable.aval) for variable in equation.outvars]
+            kept.append(equation.replace(invars=inputs, outvars=results[identity]))
+        stands_for.update(zip(equation.outvars, results[identity], strict=True))
+    return closed.replace(jaxpr=jaxpr.replace(eqns=kept, outvars=resolve(jaxpr.outvars)))

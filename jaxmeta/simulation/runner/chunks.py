@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmeta.errors import InputError
-from jaxmeta.simulation.design import Call, Design
-from jaxmeta.simulation.layout import TRUTH
-from jaxmeta.simulation.outputs import match_truth
-from jaxmeta.simulation.program import Program, settings, trace
+from jaxmeta.simulation.estimates import TRUTH, match_truth
+from jaxmeta.simulation.replication import Program, settings, trace
 from jaxmeta.simulation.scenarios import Scenario, key_words, static_identity, traced_values
+from jaxmeta.simulation.user_functions import Call, Design
 
 
 class Plan(NamedTuple):

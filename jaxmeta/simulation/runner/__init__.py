@@ -1,0 +1,1 @@
+"""Where and in what pieces replications run: chunks, devices, Dask and checkpoints."""

@@ -1,0 +1,1 @@
+"""The built-in studies, each named as its command. Checkpoints rely on their random streams."""

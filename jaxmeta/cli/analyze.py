@@ -139,7 +139,7 @@ def demo(
 ) -> None:
     """Analyse five psoriasis studies: two as published, and three with synthetic patients."""
     from jaxmeta.data.demo import SYNTHETIC
-    from jaxmeta.data.output import csv_text, write_atomic
+    from jaxmeta.data.formats.writing import csv_text, write_atomic
     from jaxmeta.report.folder import check_folder
 
     folder = None if out is None else check_folder(out, [])

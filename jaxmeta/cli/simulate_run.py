@@ -89,7 +89,7 @@ def run_study(
     import pyarrow
     import pyarrow.csv
 
-    from jaxmeta.data.output import csv_text, write_atomic
+    from jaxmeta.data.formats.writing import csv_text, write_atomic
     from jaxmeta.report import simulation_plots
 
     summary_file, replications_file, plot_file = (run.out / name for name in _FILES)

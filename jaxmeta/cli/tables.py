@@ -81,7 +81,7 @@ def convert(
 def _deliver(table: Any, out: Path | None, inputs: list[str]) -> None:
     """Print the table as CSV, or write it and show what was written."""
     from jaxmeta.data.display import table_text
-    from jaxmeta.data.output import csv_text, refuse_overwriting, write_atomic
+    from jaxmeta.data.formats.writing import csv_text, refuse_overwriting, write_atomic
 
     if out is None:
         if isinstance(sys.stdout, io.TextIOWrapper):

@@ -6,15 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmeta.data import limits
-from jaxmeta.data.aggregate import SHARES, Aggregate
-from jaxmeta.data.arms import spellings
-from jaxmeta.data.patients import PatientTable
-from jaxmeta.data.request import Request
-from jaxmeta.data.table import Findings
-from jaxmeta.data.text import MISSING, factorize, fold, fold_code, listed, truth
-from jaxmeta.data.trials import Covariate
-from jaxmeta.data.variables import (
+from jaxmeta.data.aggregate_table import SHARES, Aggregate
+from jaxmeta.data.formats.table import Findings
+from jaxmeta.data.patients import (
     Column,
+    PatientTable,
     beyond_binary,
     find_columns,
     is_empty,
@@ -22,6 +18,10 @@ from jaxmeta.data.variables import (
     refuse_absent,
     use_codes,
 )
+from jaxmeta.data.request import Request
+from jaxmeta.data.text import MISSING, factorize, fold, fold_code, listed, truth
+from jaxmeta.data.treatments import spellings
+from jaxmeta.data.trials import Covariate
 from jaxmeta.errors import suggestion
 
 _MOST_NUMBERED_LEVELS = 20
@@ -46,7 +46,7 @@ def read_covariate(
         _check_unrecorded(name, tables, request, findings)
     if is_empty(columns):
         if not (measured or counted or levels):
-            refuse_absent("covariate", name, tables, aggregate, findings)
+            refuse_absent("covariate", name, tables, aggregate.table if aggregate else None, findings)
         if declared or by_level:
             return _read_category(name, columns, levels, findings)
         return Covariate(name, "numeric" if measured and not counted else "binary")

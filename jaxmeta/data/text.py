@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from jaxmeta.data.output import unprotect
+from jaxmeta.data.formats.writing import unprotect
 
 YES_NO = {"yes": 1.0, "y": 1.0, "true": 1.0, "no": 0.0, "n": 0.0, "false": 0.0}
 TOTALS = frozenset({"total", "overall", "all", ""})

@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
-from jaxmeta.data.output import StrPath, refuse_overwriting
+from jaxmeta.data.formats.writing import StrPath, refuse_overwriting
 from jaxmeta.errors import InputError
 
 RECORD, PAGE = "run.json", "report.html"

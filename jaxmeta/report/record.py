@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from jaxmeta import __version__
-from jaxmeta.data.files import read_bytes
-from jaxmeta.data.output import StrPath
+from jaxmeta.data.formats.loading import read_bytes
+from jaxmeta.data.formats.writing import StrPath
 from jaxmeta.equations.measures import MEASURES, Measure
 from jaxmeta.errors import InputError
 from jaxmeta.report.folder import RECORD

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxmeta.data.output import StrPath, csv_text, matrix_text, write_atomic
+from jaxmeta.data.formats.writing import StrPath, csv_text, matrix_text, write_atomic
 from jaxmeta.errors import InputError, require_choice
 from jaxmeta.pooling.pooled import Pooled
 from jaxmeta.report.folder import PAGE, RECORD, check_folder, remove_stale

@@ -7,13 +7,12 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from jaxmeta.data.delimited import SEPARATORS, split_rows
-from jaxmeta.data.encoding import decode
-from jaxmeta.data.files import WORKBOOK_STARTS, Source, read_bytes
-from jaxmeta.data.numbers import FULL_WIDTH
-from jaxmeta.data.table import FileOptions, Findings
+from jaxmeta.data.formats.delimited import SEPARATORS, decode, split_rows
+from jaxmeta.data.formats.loading import WORKBOOK_STARTS, Source, read_bytes
+from jaxmeta.data.formats.numbers import FULL_WIDTH
+from jaxmeta.data.formats.table import FileOptions, Findings
+from jaxmeta.data.formats.workbook import read_sheet
 from jaxmeta.data.text import MISSING, clean, fold, listed
-from jaxmeta.data.workbook import read_sheet
 from jaxmeta.errors import InputError
 
 _SIZE = re.compile(r"[,;]?\s*[(\[]?\s*\bn\s*=\s*(\d{1,3}(?:[,. ]\d{3})+|\d+)\s*[)\]]?", re.IGNORECASE)

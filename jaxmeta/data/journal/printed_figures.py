@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from jaxmeta.data.formats.numbers import EITHER, decimal_evidence, number_pattern
 from jaxmeta.data.journal.printed_arms import FOOTNOTE_MARKS
-from jaxmeta.data.numbers import EITHER, decimal_evidence, number_pattern
 
 _WORDS = {
     "other": r"geometric( mean)?|(ls|least[- ]squares?|adjusted) means?|%? ?cv",

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from jaxmeta.data.formats.table import Findings
 from jaxmeta.data.journal.printed_arms import PrintedArm
 from jaxmeta.data.journal.printed_figures import (
     Cell,
@@ -15,7 +16,6 @@ from jaxmeta.data.journal.printed_figures import (
     statistics_shown,
     subject_of,
 )
-from jaxmeta.data.table import Findings
 from jaxmeta.data.text import MISSING, fold, listed, shown
 
 _SIZE_ROW = re.compile(

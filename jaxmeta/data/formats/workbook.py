@@ -12,8 +12,7 @@ import pandas as pd
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum
 
 from jaxmeta.data import limits
-from jaxmeta.data.layout import HEADER_ROWS, data_rows, find_header
-from jaxmeta.data.table import FileOptions, Table
+from jaxmeta.data.formats.table import HEADER_ROWS, FileOptions, Table, data_rows, find_header
 from jaxmeta.data.text import clean, fold, listed
 from jaxmeta.errors import InputError, suggestion
 

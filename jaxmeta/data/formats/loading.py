@@ -13,12 +13,11 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxmeta.data import limits
-from jaxmeta.data.delimited import read_delimited
-from jaxmeta.data.layout import filled_rows
-from jaxmeta.data.stats_files import READERS, read_stats_file
-from jaxmeta.data.table import FileOptions, Table
+from jaxmeta.data.formats.delimited import read_delimited
+from jaxmeta.data.formats.stats_files import READERS, read_stats_file
+from jaxmeta.data.formats.table import FileOptions, Table, filled_rows
+from jaxmeta.data.formats.workbook import read_workbook
 from jaxmeta.data.text import clean, fold
-from jaxmeta.data.workbook import read_workbook
 from jaxmeta.errors import InputError, suggestion
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame

@@ -6,13 +6,13 @@ from difflib import get_close_matches
 
 import numpy as np
 
-from jaxmeta.data.arms import spellings
-from jaxmeta.data.files import Source, load_table
+from jaxmeta.data.formats.loading import Source, load_table
+from jaxmeta.data.formats.numbers import read_numbers
+from jaxmeta.data.formats.table import FileOptions, Findings, Table
 from jaxmeta.data.limits import MAX_AGGREGATE_ROWS
-from jaxmeta.data.numbers import read_numbers
 from jaxmeta.data.request import Request
-from jaxmeta.data.table import FileOptions, Findings, Table
 from jaxmeta.data.text import MISSING, TOTALS, clean, fold, fold_code
+from jaxmeta.data.treatments import spellings
 from jaxmeta.errors import InputError, suggestion
 
 SHARES = ("count", "prop", "pct")

@@ -1,19 +1,20 @@
-"""`read_trials`: patient rows and published summaries to `Trials`."""
+"""`read_trials`, from tables to `Trials`, and `summarize`, from patient rows to the aggregate table."""
 
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+import pandas as pd
 
-from jaxmeta.data.aggregate import Aggregate, load_aggregate
-from jaxmeta.data.arms import Treatments, choose_treatments, misspelt_arm
+from jaxmeta.data.aggregate_table import Aggregate, load_aggregate
 from jaxmeta.data.covariates import read_covariate
-from jaxmeta.data.files import Source
-from jaxmeta.data.outcome import read_outcome
+from jaxmeta.data.formats.loading import Source
+from jaxmeta.data.formats.table import FileOptions, Findings
+from jaxmeta.data.outcomes import OutcomeKind, read_outcome, sample_sd
 from jaxmeta.data.patients import Patients, PatientTable, load_patients, patient_studies
 from jaxmeta.data.published import has_outcome, note_absent_outcome, summary_study
 from jaxmeta.data.request import Request, column_names
-from jaxmeta.data.table import FileOptions, Findings
-from jaxmeta.data.text import MISSING, fold
+from jaxmeta.data.text import MISSING, TOTALS, fold
+from jaxmeta.data.treatments import Treatments, choose_treatments, every_arm, misspelt_arm
 from jaxmeta.data.trials import Covariate, OutcomeType, Study, Trials, role
 from jaxmeta.errors import InputError, suggestion
 
@@ -98,7 +99,7 @@ def read_trials(
         covariates=kinds,
         treatments=treatments.names,
         outcome=outcome,
-        outcome_type=kind,
+        outcome_type=kind.name,
         network=bool(network),
         ddof=int(ddof),
         notes=findings.finish(),
@@ -108,14 +109,14 @@ def read_trials(
 
 def read_variables(
     tables: Sequence[PatientTable], aggregate: Aggregate | None, request: Request, findings: Findings
-) -> tuple[tuple[Covariate, ...], OutcomeType]:
+) -> tuple[tuple[Covariate, ...], OutcomeKind]:
     """Read the covariates and the outcome, and check that the tables fit together."""
     if not tables and not aggregate:
         raise InputError("There is nothing to read. Give patient rows, an aggregate table, or both.")
     for table in [patients.table for patients in tables] + ([aggregate.table] if aggregate else []):
         if None in table.notes:
             findings.note(table.notes[None])
-    outcome_type = read_outcome(tables, aggregate, request, findings)
+    kind = read_outcome(tables, aggregate, request, findings)
     covariates = tuple(
         read_covariate(name, tables, aggregate, request, findings) for name in request.covariates
     )
@@ -149,7 +150,7 @@ def read_variables(
                 )
             elif aggregate and aggregate.gives(request.outcome, "events", "mean"):
                 findings.add(table.lacks(request.outcome, "Give the outcome one name in both tables."))
-    return covariates, outcome_type
+    return covariates, kind
 
 
 def patient_arms(tables: Sequence[PatientTable], request: Request) -> list[str]:
@@ -189,3 +190,74 @@ def _note_roles(
                 f"{label!r} was read as an arm of its own, which is left out of the comparison. If it means "
                 f"{meant!r}, correct it."
             )
+
+
+def summarize(
+    ipd: Patients,
+    *,
+    outcome: str,
+    covariates: str | Iterable[str],
+    treatment: str = "arm",
+    study: str = "study",
+    outcome_type: OutcomeType | None = None,
+    missing: str = "error",
+    totals: bool = False,
+    categories: str | Iterable[str] = (),
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """The aggregate table of some patient rows: one row per arm, at full precision.
+
+    SDs have the divisor n - 1, and medians are those of the arm. `totals=True` adds a `total` row to each
+    study, with the whole trial's medians. An external target has a `total` row alone. The other arguments
+    are those of `read_trials`.
+    """
+    names, coded = column_names("covariates", covariates), column_names("categories", categories)
+    request = Request(outcome, names, treatment, study, outcome_type, missing, coded)
+    findings = Findings()
+    tables = load_patients(ipd, request, FileOptions(encoding, decimal, sheet), findings)
+    kinds, kind = read_variables(tables, None, request, findings)
+    arms = every_arm([patient_arms(tables, request)])
+    for label in arms.names:
+        if fold(label) in TOTALS:
+            findings.add(f"An arm is named {label!r}, which marks a total in an aggregate table. Rename it.")
+    studies = patient_studies(tables, kinds, arms, request, findings)
+    findings.finish()
+
+    rows = []
+    for trial in sorted(studies, key=lambda trial: trial.name):
+        for code in trial.treatments:
+            members = trial.arm == code
+            rows.append(
+                {study: trial.name, treatment: arms.names[code], "n": int(members.sum())}
+                | kind.summarize(outcome, trial.outcome[members])
+                | _covariates(kinds, trial.covariates[members])
+            )
+        if totals or trial.external:
+            head = {study: trial.name, treatment: "total", "n": len(trial.arm)}
+            rows.append(head | _covariates(kinds, trial.covariates))
+    table = pd.DataFrame(rows)
+    first = [study, treatment, "n", *kind.summarize(outcome, np.zeros(1))]
+    return table[[*first, *(column for column in table if column not in first)]]
+
+
+def _covariates(covariates: Sequence[Covariate], frame: pd.DataFrame) -> dict[str, object]:
+    figures: dict[str, object] = {}
+    for covariate in covariates:
+        name = covariate.name
+        if name not in frame:
+            continue
+        if covariate.kind == "category":
+            counts = frame[name].value_counts()
+            figures |= {f"{name}_{level}_count": int(counts[level]) for level in covariate.levels}
+        elif covariate.kind == "binary":
+            figures[f"{name}_count"] = int(frame[name].sum())
+        else:
+            values = frame[name].to_numpy()
+            figures |= {
+                f"{name}_mean": values.mean(),
+                f"{name}_sd": sample_sd(values),
+                f"{name}_median": np.median(values),
+            }
+    return figures

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxmeta as jm
-from jaxmeta.data.output import csv_text, refuse_overwriting, write_atomic
+from jaxmeta.data.formats.writing import csv_text, refuse_overwriting, write_atomic
 from tests.data.samples import IPD, OPTIONS, content, frame, read, save
 
 

@@ -245,7 +245,7 @@ def test_reading_does_not_import_jax():
         "import sys, jaxmeta as jm; jm.read_trials, jm.summarize, jm.read_baseline_table; print(*sys.modules)"
     )
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    assert "jaxmeta.data.read" in modules.split()
+    assert "jaxmeta.data.reading" in modules.split()
     assert "jax" not in modules.split()
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxmeta.data.table import Table
+from jaxmeta.data.formats.table import Table
 from jaxmeta.data.text import MISSING_NUMBER, YES_NO, shown
 from jaxmeta.errors import InputError
 

@@ -1,0 +1,1 @@
+"""Files and frames to tables of cells, cells to numbers, and results back to files."""

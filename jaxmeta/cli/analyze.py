@@ -1,8 +1,7 @@
 """`jaxmeta analyze`, `jaxmeta pool` and `jaxmeta demo`: their flags, checked before JAX is loaded."""
 
 import textwrap
-from dataclasses import fields, replace
-from inspect import signature
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,56 +9,22 @@ import typer
 
 import jaxmeta as jm
 from jaxmeta.cli import flags
-from jaxmeta.cli.flags import comma_list, flag
+from jaxmeta.cli.flags import comma_list, flag, with_options
 from jaxmeta.cli.messages import say
+from jaxmeta.data.request import FileOptions, TrialsRequest
 from jaxmeta.errors import InputError, require_choice
+from jaxmeta.pooling.options import Options as PoolOptions
+from jaxmeta.transport.options import Options
 
 
+@with_options(TrialsRequest, FileOptions, Options, PoolOptions)
 def analyze(
     context: typer.Context,
     *,
     ipd: flags.Ipd = None,
     aggregate: Annotated[str | None, flag("Published summaries, one row per arm.", "FILE")] = None,
-    outcome: flags.Outcome,
-    covariates: flags.Covariates,
-    treated: Annotated[str | None, flag("The treated arm. Arms coded 0/1 need none.", "LABEL")] = None,
-    control: Annotated[str | None, flag("The control arm, where there are more than two.", "LABEL")] = None,
-    network: Annotated[bool, flags.switch("--network", "Keep every arm as a treatment.")] = False,
-    treatment: flags.Treatment = "arm",
-    study: flags.Study = "study",
-    outcome_type: flags.OutcomeType = None,
-    missing: flags.Missing = "error",
-    ddof: Annotated[int, flag("1 if published SDs have the divisor n - 1, and 0 for n.")] = 1,
-    categories: flags.Categories = None,
-    encoding: flags.Encoding = None,
-    decimal: flags.Decimal = None,
-    sheet: flags.Sheet = None,
-    measure: Annotated[str | None, flag("rd, md, log_rr, log_or or log_rom. Default: rd or md.")] = None,
-    estimator: Annotated[str, flag("hajek, ht, augmented or gcomp.")] = "hajek",
-    weight_model: Annotated[str | None, flag("Such as 'age + I(age**2)'.", "FORMULA")] = None,
-    moments: Annotated[str | None, flag("What to match. Default: the weight model.", "FORMULA")] = None,
-    weighting: Annotated[str, flag("moments or likelihood.")] = "moments",
-    metric: Annotated[str, flag("standardized or identity.")] = "standardized",
-    truncate: Annotated[float | None, flag("Cap the weights at this quantile.")] = None,
-    allocation: Annotated[str | None, flag("The treated share, or JSON by study and arm.")] = None,
-    target_covariance: Annotated[str, flag("weighting, correlation or fixed.")] = "weighting",
-    variance: Annotated[str, flag("sandwich, pseudo_ipd, jackknife or bootstrap.")] = "sandwich",
-    resamples: Annotated[int, flag("The bootstrap's resamples.")] = 500,
-    imputations: Annotated[int | None, flag("Sets of pseudo-patients for each published trial.")] = None,
-    unreported: Annotated[str, flag("error, or omit to match what both studies report.")] = "error",
-    targets: Annotated[list[str] | None, flag("The populations. Default: all.", "A,B")] = None,
-    pool: Annotated[bool, flag("With --no-pool, stop at the standardized effects.")] = True,
-    model: flags.Model = "crossed",
-    method: flags.Method = "nuts",
-    residual: flags.Residual = "exchangeable",
-    priors: flags.Priors = "weak",
-    prior_scale: flags.PriorScale = None,
-    chains: flags.Chains = None,
-    draws: flags.Draws = None,
-    warmup: flags.Warmup = None,
     out: flags.Folder,
-    level: flags.Level = 0.95,
-    seed: flags.Seed = 0,
+    pool: Annotated[bool, flag("With --no-pool, stop at the standardized effects.")] = True,
     best: flags.Best = "highest",
     indirect: Annotated[
         list[str] | None, flag("Compare A with B in a population. Repeat for more.", "A,B,POPULATION")
@@ -69,22 +34,23 @@ def analyze(
     leave_one_covariate_out: Annotated[
         bool, flags.switch("--leave-one-covariate-out", "Analyse again without each covariate.")
     ] = False,
+    **options: Any,
 ) -> None:
     """Standardize each trial to every population, pool the effects, and write a report."""
-    given = dict(locals())
     from jaxmeta.report.folder import check_folder
-    from jaxmeta.transport.options import Options
 
-    given |= {"covariates": comma_list(covariates), "categories": comma_list(categories)}
-    given |= {"allocation": flags.allocation_from(allocation), "targets": comma_list(targets) or None}
-    settings = {field.name: given[field.name] for field in fields(Options)}
-    pooling = _pool_options(given)
+    settings, pooling = Options.among(options), _pool_options(options, best)
     Options(**settings)
     if not pool and (leave_one_trial_out or leave_one_covariate_out):
         raise InputError("The leave-one-out summaries are of the pooled effect. Leave out --no-pool.")
     patients, files = flags.patient_files(ipd)
     folder = check_folder(out, [*files, *filter(None, [aggregate])])
-    read = {name: given[name] for name in signature(jm.read_trials).parameters} | {"ipd": patients}
+    read = {
+        "ipd": patients,
+        "aggregate": aggregate,
+        **TrialsRequest.among(options),
+        **FileOptions.among(options),
+    }
     trials = jm.read_trials(**read)
     Options(**settings).measure_for(trials.outcome_type)
     comparisons = [_comparison(text, trials) for text in indirect or ()]
@@ -98,26 +64,18 @@ def analyze(
     )
 
 
+@with_options(PoolOptions)
 def pool_again(
     context: typer.Context,
     saved: Annotated[Path, typer.Argument(help="The folder of an earlier result, or its run.json.")],
     *,
     out: Annotated[Path | None, flag("Another folder, for the new result.", "DIR")] = None,
-    model: flags.Model = "crossed",
-    method: flags.Method = "nuts",
-    residual: flags.Residual = "exchangeable",
-    priors: flags.Priors = "weak",
-    prior_scale: flags.PriorScale = None,
-    chains: flags.Chains = None,
-    draws: flags.Draws = None,
-    warmup: flags.Warmup = None,
-    level: flags.Level = 0.95,
-    seed: flags.Seed = 0,
     best: flags.Best = "highest",
     leave_one_trial_out: flags.LeaveTrial = False,
+    **options: Any,
 ) -> None:
     """Pool a saved result again, without the patient data."""
-    pooling = _pool_options(locals())
+    pooling = _pool_options(options, best)
     from jaxmeta.report.folder import check_folder
     from jaxmeta.report.record import effects_in, read_record
 
@@ -160,13 +118,10 @@ def demo(
         write_atomic(folder / name, csv_text(table))
 
 
-def _pool_options(given: dict[str, Any]) -> dict[str, Any]:
-    from jaxmeta.pooling.options import Options
-
-    require_choice("--best", given["best"], ("highest", "lowest"))
-    options = {field.name: given[field.name] for field in fields(Options) if given[field.name] is not None}
-    Options(**options)
-    return options
+def _pool_options(options: dict[str, Any], best: str) -> dict[str, Any]:
+    require_choice("--best", best, ("highest", "lowest"))
+    PoolOptions.of(options)
+    return PoolOptions.among(options)
 
 
 def _comparison(text: str, trials: Any) -> list[str]:

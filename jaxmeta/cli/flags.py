@@ -1,57 +1,91 @@
-"""The flags that the commands share, and how their text becomes arguments."""
+"""Flags made from the declared options, and how their text becomes arguments."""
 
 import csv
 import glob
+import inspect
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+import typer
 
 from jaxmeta.errors import InputError
+from jaxmeta.options import Declared, Option
+
+Command = Callable[..., None]
 
 
 def flag(text: str, metavar: str | None = None) -> Any:
-    return Option(help=text, metavar=metavar)
+    return typer.Option(help=text, metavar=metavar)
 
 
 def switch(name: str, text: str) -> Any:
     """A flag that has no --no- form."""
-    return Option(name, help=text)
+    return typer.Option(name, help=text)
 
 
 Ipd = Annotated[
     list[str] | None,
     flag("Patient rows. For one file per trial, repeat it, give NAME=FILE or quote a pattern.", "FILE"),
 ]
-Outcome = Annotated[str, flag("The outcome's column.", "COLUMN")]
-Covariates = Annotated[list[str], flag("The covariates' columns.", "A,B")]
-Treatment = Annotated[str, flag("The column of arms.", "COLUMN")]
-Study = Annotated[str, flag("The column of studies.", "COLUMN")]
-OutcomeType = Annotated[str | None, flag("binary, continuous or count. A count is never inferred.")]
-Missing = Annotated[str, flag("error, or drop to leave out incomplete patient rows.")]
-Categories = Annotated[list[str] | None, flag("Covariates whose numbers are codes for levels.", "A,B")]
-Encoding = Annotated[str | None, flag("The encoding of text that is not Unicode, such as cp1250.")]
-Decimal = Annotated[str | None, flag("The decimal mark, a point or a comma.")]
-Sheet = Annotated[list[str] | None, flag("The sheet of a workbook. Repeat it for several tables.", "NAME")]
-
-Model = Annotated[str, flag("crossed or submodel.")]
-Method = Annotated[str, flag("nuts or reml.")]
-Residual = Annotated[str, flag("exchangeable or full.")]
-Priors = Annotated[str, flag("weak, uniform_sd or uniform_variance.")]
-PriorScale = Annotated[float | None, flag("The scale of the weak priors.")]
-Chains = Annotated[int | None, flag("NUTS chains.")]
-Draws = Annotated[int | None, flag("Draws kept from each chain.")]
-Warmup = Annotated[int | None, flag("Warm-up steps of each chain.")]
-
 LeaveTrial = Annotated[bool, switch("--leave-one-trial-out", "Pool again without each trial.")]
 Best = Annotated[str, flag("Whether a network's rank 1 has the highest or the lowest outcome.")]
-Level = Annotated[float, flag("The level of the intervals.")]
-Seed = Annotated[int, flag("The seed of the random numbers.")]
 Folder = Annotated[Path, flag("The folder for the tables, report.html and run.json.", "DIR")]
 TableFile = Annotated[Path | None, flag("The CSV file to write. Without it, the table is printed.", "FILE")]
+
+
+def spelling(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def parameter(name: str, annotation: Any, default: Any = None) -> inspect.Parameter:
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+
+
+def with_options(*kinds: type[Declared]) -> Callable[[Command], Command]:
+    """Give a command a flag for each of these options. Their values reach it as `**options`."""
+    options = {one.name: one for kind in kinds for one in kind.declarations()}
+
+    def add(function: Command) -> Command:
+        def command(**given: Any) -> None:
+            function(**given | {name: _argument(one, given[name]) for name, one in options.items()})
+
+        own = [one for one in inspect.signature(function).parameters.values() if one.kind != one.VAR_KEYWORD]
+        vars(command)["__signature__"] = inspect.Signature([*own, *map(_flag_for, options.values())])
+        command.__doc__ = function.__doc__
+        return command
+
+    return add
+
+
+def _flag_for(option: Option) -> inspect.Parameter:
+    one, text = option.form == "one", option.described(objects=False)
+    if option.form in ("repeated", "pairs"):
+        text += " Repeat the flag for several."
+    kind = option.scalar if one else str if option.form == "json" else list[str]
+    default = inspect.Parameter.empty if option.required else option.default if one else None
+    return parameter(option.name, Annotated[kind | None, flag(text, option.metavar)], default)
+
+
+def _argument(option: Option, given: Any) -> Any:
+    if given is None:
+        return option.default
+    match option.form:
+        case "commas":
+            return comma_list(given) or ([] if option.required else option.default)
+        case "repeated":
+            return given[0] if len(given) == 1 else given
+        case "pairs":
+            return _pairs(spelling(option.name), given)
+        case "json":
+            try:
+                return json.loads(given) if given.lstrip().startswith("{") else float(given)
+            except ValueError:
+                problem = f"{spelling(option.name)} takes a number or JSON, not {given!r}."
+                raise InputError(f"{problem} {option.help}") from None
+    return given
 
 
 def comma_list(given: Sequence[str] | None) -> list[str]:
@@ -60,14 +94,15 @@ def comma_list(given: Sequence[str] | None) -> list[str]:
     return [name.strip() for row in rows for name in row if name.strip()]
 
 
-def pairs(flag: str, given: Sequence[str] | None) -> dict[str, str]:
-    """Each LABEL=VALUE. The label may hold equals signs of its own."""
-    for text in given or ():
-        if "=" not in text:
+def _pairs(flag: str, given: Sequence[str]) -> dict[str, str | None]:
+    """Each LABEL=VALUE. The label may hold equals signs of its own, and an empty value is None."""
+    found = {}
+    for text in given:
+        label, equals, value = text.rpartition("=")
+        if not equals:
             raise InputError(f"{flag} takes LABEL=VALUE, not {text!r}.")
-    return {
-        label.strip(): value.strip() for label, _, value in (text.rpartition("=") for text in given or ())
-    }
+        found[label.strip()] = value.strip() or None
+    return found
 
 
 def patient_files(given: Sequence[str] | None) -> tuple[Any, list[str]]:
@@ -87,12 +122,3 @@ def patient_files(given: Sequence[str] | None) -> tuple[Any, list[str]]:
     if named and plain:
         raise InputError("Give every --ipd as NAME=FILE, or none of them.")
     return named or (plain[0] if len(plain) == 1 else plain or None), [*named.values(), *plain]
-
-
-def allocation_from(text: str | None) -> Any:
-    """A share, or a JSON object of shares by study and arm."""
-    try:
-        return None if text is None else json.loads(text) if text.lstrip().startswith("{") else float(text)
-    except ValueError:
-        example = '{"A": {"drug": 0.75, "placebo": 0.25}}'
-        raise InputError(f"--allocation takes a share such as 0.5, or '{example}', not {text!r}.") from None

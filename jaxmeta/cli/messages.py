@@ -4,11 +4,12 @@ import re
 import shlex
 import sys
 
-_OPTIONS = (
-    "study|treatment|treated|control|outcome|outcome_type|missing|ddof|network|categories|encoding|decimal|"
-    "sheet|measure|estimator|weight_model|moments|weighting|metric|truncate|allocation|target_covariance|"
-    "variance|imputations|unreported|model|method|residual|priors|prior_scale|names|formats"
-)
+from jaxmeta.data.request import FileOptions, SummaryRequest, TableRequest, TrialsRequest
+from jaxmeta.pooling.options import Options as PoolOptions
+from jaxmeta.transport.options import Options
+
+_DECLARED = (TrialsRequest, SummaryRequest, TableRequest, FileOptions, Options, PoolOptions)
+_OPTIONS = "|".join(option.name for kind in _DECLARED for option in kind.declarations())
 _TEXT = r"""'[^'\n]*'|"[^"\n]*\""""
 _VALUE = rf"{_TEXT}|\[(?:{_TEXT})\]|\{{(?:{_TEXT}): (?:{_TEXT})\}}|True|\d+(?:\.\d+)?"
 _ARGUMENT = re.compile(rf"(?<=[ (])({_OPTIONS})=(?:({_VALUE})|(?=[ .,;)]|$))")

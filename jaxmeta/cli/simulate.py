@@ -7,10 +7,12 @@ from typing import Any
 
 import typer
 
-from jaxmeta.cli.simulate_flags import POOL, STANDARDIZE, Flag, Grid, Run, study_command, whole, with_defaults
+from jaxmeta.cli.simulate_flags import POOL, STANDARDIZE, Flag, Grid, Run, study_command, with_defaults
 from jaxmeta.cli.simulate_run import check_run, run_study
 from jaxmeta.data.limits import MAX_CELLS, MAX_ROWS, MAX_TERMS
 from jaxmeta.errors import InputError
+from jaxmeta.pooling.options import Options as PoolOptions
+from jaxmeta.transport.options import Options
 
 # Below this many in a scenario, padding every n to the largest costs less than compiling for each.
 _MOST_PADDED_PATIENTS = 50_000_000
@@ -47,8 +49,8 @@ def _check_options(rivals: Rivals, run: Run, flags: Mapping[str, Flag], options:
 @study_command(
     app,
     {
-        "setting": Flag("The paper's setting: 1 or 2.", whole, "1"),
-        "n": Flag("Patients in the three trials together.", whole, "1000"),
+        "setting": Flag("The paper's setting: 1 or 2.", int, "1"),
+        "n": Flag("Patients in the three trials together.", int, "1000"),
     },
     with_defaults(STANDARDIZE, estimator="ht"),
 )
@@ -57,7 +59,6 @@ def standardization(grid: Grid, rivals: Rivals, run: Run) -> None:
 
     As in the paper, the ht estimator knows that the allocation is 0.5, unless --allocation is none.
     """
-    from jaxmeta.transport.options import Options
 
     _require_between(grid, "setting", 1, 2)
     _require_between(grid, "n", 10, MAX_ROWS)
@@ -82,14 +83,13 @@ def standardization(grid: Grid, rivals: Rivals, run: Run) -> None:
 
 @study_command(
     app,
-    {"trials": Flag("Trials, of which ten have patient rows.", whole, "20")},
+    {"trials": Flag("Trials, of which ten have patient rows.", int, "20")},
     with_defaults(POOL, model="submodel", residual="full", priors="uniform_variance"),
 )
 def pooling(grid: Grid, rivals: Rivals, run: Run) -> None:
     """The paper's second study: the random-effect model, fitted to cells of known covariance."""
-    from jaxmeta.pooling.options import Options
 
-    _check_options(rivals, run, POOL, Options)
+    _check_options(rivals, run, POOL, PoolOptions)
     check_run(run)
 
     from jaxmeta.simulation.studies import pooling as study
@@ -101,16 +101,14 @@ def pooling(grid: Grid, rivals: Rivals, run: Run) -> None:
 @study_command(
     app,
     {
-        "trials": Flag("Trials, of which half give summaries only.", whole, "20"),
-        "covariates": Flag("Covariates.", whole, "2"),
-        "patients": Flag("Patients in each trial.", whole, "400"),
+        "trials": Flag("Trials, of which half give summaries only.", int, "20"),
+        "covariates": Flag("Covariates.", int, "2"),
+        "patients": Flag("Patients in each trial.", int, "400"),
     },
     with_defaults(STANDARDIZE | POOL, residual="exchangeable,full"),
 )
 def pipeline(grid: Grid, rivals: Rivals, run: Run) -> None:
     """From patients to population summaries, pooled with an estimated covariance."""
-    from jaxmeta.pooling.options import Options as PoolOptions
-    from jaxmeta.transport.options import Options
 
     _require_between(grid, "trials", 3, MAX_CELLS)
     most = max(grid["trials"])

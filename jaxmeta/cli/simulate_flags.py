@@ -8,15 +8,11 @@ from typing import Annotated, Any, NamedTuple
 
 import typer
 
+from jaxmeta.cli.flags import parameter, spelling
 from jaxmeta.errors import InputError
-
-
-def whole(text: str) -> int:
-    return int(text)
-
-
-def number(text: str) -> float:
-    return float(text)
+from jaxmeta.options import Declared
+from jaxmeta.pooling.options import Options as PoolOptions
+from jaxmeta.transport.options import Options
 
 
 def formula(text: str) -> str:
@@ -43,39 +39,23 @@ class Flag(NamedTuple):
         try:
             return self.read(text)
         except ValueError:
-            kind = "whole numbers" if self.read is whole else "numbers"
+            kind = "whole numbers" if self.read is int else "numbers"
             raise InputError(f"{spelling(name)} takes {kind}, not {text!r}.") from None
 
 
-def spelling(name: str) -> str:
-    return "--" + name.replace("_", "-")
+def _flags(kind: type[Declared]) -> dict[str, Flag]:
+    """A flag for each option that an analysis of a study's arrays can vary."""
+    flags = {}
+    for one in kind.declarations():
+        if one.name not in ("level", "seed") and one.form in ("one", "json"):
+            read = formula if one.metavar == "FORMULA" else one.scalar
+            optional = one.default is None and read in (int, float)
+            text = one.described(objects=False) + (" It may be none." if optional else "")
+            flags[one.name] = Flag(text, read, optional=optional)
+    return flags
 
 
-STANDARDIZE = {
-    "measure": Flag("The effect measure."),
-    "estimator": Flag("hajek, ht, augmented or gcomp."),
-    "weight_model": Flag("A formula in L1, L2, ... Repeat the flag for several.", formula),
-    "moments": Flag("A formula for the moments to match. Repeat the flag for several.", formula),
-    "weighting": Flag("moments or likelihood."),
-    "metric": Flag("standardized or identity."),
-    "truncate": Flag("Cap the weights at this quantile, or none.", number, optional=True),
-    "allocation": Flag("The known treated share, or none to estimate it.", number, optional=True),
-    "target_covariance": Flag("weighting, correlation or fixed."),
-    "variance": Flag("sandwich, pseudo_ipd, jackknife or bootstrap."),
-    "imputations": Flag("Sets of pseudo-patients for each aggregate trial, or none.", whole, optional=True),
-    "unreported": Flag("error or omit."),
-    "resamples": Flag("Resamples of the bootstrap.", whole),
-}
-POOL = {
-    "model": Flag("crossed or submodel."),
-    "method": Flag("nuts or reml."),
-    "residual": Flag("exchangeable or full."),
-    "priors": Flag("weak, uniform_sd or uniform_variance."),
-    "prior_scale": Flag("The scale of the weak priors.", number, optional=True),
-    "chains": Flag("Chains of NUTS.", whole),
-    "draws": Flag("Draws in each chain.", whole),
-    "warmup": Flag("Warm-up steps in each chain.", whole),
-}
+STANDARDIZE, POOL = _flags(Options), _flags(PoolOptions)
 
 
 def with_defaults(flags: Mapping[str, Flag], **defaults: str) -> dict[str, Flag]:
@@ -104,9 +84,6 @@ Study = Callable[[Grid, list[dict[str, Any]], Run], None]
 
 def study_command(app: typer.Typer, design: Mapping[str, Flag], options: Mapping[str, Flag]) -> Any:
     """Make a command of a function of (grid of scenarios, every combination of the options, `Run`)."""
-
-    def parameter(name: str, annotation: Any, default: Any = None) -> inspect.Parameter:
-        return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
 
     def several(flags: Mapping[str, Flag], panel: str) -> list[inspect.Parameter]:
         parameters = []

@@ -9,73 +9,27 @@ import typer
 
 import jaxmeta as jm
 from jaxmeta.cli import flags
-from jaxmeta.cli.flags import comma_list, flag, pairs
+from jaxmeta.cli.flags import with_options
 from jaxmeta.cli.messages import say
+from jaxmeta.data.request import FileOptions, SummaryRequest, TableRequest
 
 
-def summarize(
-    *,
-    ipd: flags.Ipd,
-    outcome: flags.Outcome,
-    covariates: flags.Covariates,
-    out: flags.TableFile = None,
-    treatment: flags.Treatment = "arm",
-    study: flags.Study = "study",
-    outcome_type: flags.OutcomeType = None,
-    missing: flags.Missing = "error",
-    categories: flags.Categories = None,
-    totals: Annotated[bool, flag("Add a row for each whole trial, with its medians.")] = False,
-    encoding: flags.Encoding = None,
-    decimal: flags.Decimal = None,
-    sheet: flags.Sheet = None,
-) -> None:
+@with_options(SummaryRequest, FileOptions)
+def summarize(*, ipd: flags.Ipd, out: flags.TableFile = None, **options: Any) -> None:
     """Make the aggregate table of some patient rows, which a site can share in their place."""
     patients, inputs = flags.patient_files(ipd)
-    table = jm.summarize(
-        patients,
-        outcome=outcome,
-        covariates=comma_list(covariates),
-        treatment=treatment,
-        study=study,
-        outcome_type=outcome_type,
-        missing=missing,
-        totals=totals,
-        categories=comma_list(categories),
-        encoding=encoding,
-        decimal=decimal,
-        sheet=sheet,
-    )
-    _deliver(table, out, inputs)
+    _deliver(jm.summarize(patients, **options), out, inputs)
 
 
+@with_options(TableRequest, FileOptions)
 def convert(
     table: Annotated[str, typer.Argument(help="The printed table, as text or a workbook.", metavar="FILE")],
     *,
     out: flags.TableFile = None,
-    study: Annotated[str | None, flag("The trial's name, unless the heading has a row of studies.")] = None,
-    outcome: Annotated[str | None, flag("The variable whose counts are events.")] = None,
-    names: Annotated[
-        list[str] | None, flag("A row's variable; an empty name skips it. Repeat for each.", "LABEL=NAME")
-    ] = None,
-    formats: Annotated[
-        list[str] | None, flag("What a row holds, as in 'Age=mean (SD)'. Repeat for each.", "LABEL=FORM")
-    ] = None,
-    encoding: flags.Encoding = None,
-    decimal: flags.Decimal = None,
-    sheet: flags.Sheet = None,
+    **options: Any,
 ) -> None:
     """Convert a journal's baseline table, with arms across and characteristics down."""
-    converted = jm.read_baseline_table(
-        table,
-        names={label: name or None for label, name in pairs("--names", names).items()},
-        outcome=outcome,
-        study=study,
-        formats=pairs("--formats", formats),
-        encoding=encoding,
-        decimal=decimal,
-        sheet=sheet,
-    )
-    _deliver(converted, out, [table])
+    _deliver(jm.read_baseline_table(table, **options), out, [table])
 
 
 def _deliver(table: Any, out: Path | None, inputs: list[str]) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxmeta.data.formats.loading import Source, load_table
 from jaxmeta.data.formats.numbers import read_numbers
-from jaxmeta.data.formats.table import FileOptions, Findings, Table
+from jaxmeta.data.formats.table import Findings, Table
 from jaxmeta.data.limits import MAX_AGGREGATE_ROWS
-from jaxmeta.data.request import Request
+from jaxmeta.data.request import FileOptions, Request
 from jaxmeta.data.text import MISSING, TOTALS, clean, fold, fold_code
 from jaxmeta.data.treatments import spellings
 from jaxmeta.errors import InputError, suggestion

@@ -11,8 +11,8 @@ import pandas as pd
 from jaxmeta.data import limits
 from jaxmeta.data.formats.loading import Source, load_table
 from jaxmeta.data.formats.numbers import Numbers, read_numbers
-from jaxmeta.data.formats.table import FileOptions, Findings, Table
-from jaxmeta.data.request import Request
+from jaxmeta.data.formats.table import Findings, Table
+from jaxmeta.data.request import FileOptions, Request
 from jaxmeta.data.text import clean, factorize, fold, listed
 from jaxmeta.data.treatments import Treatments, spellings
 from jaxmeta.data.trials import Covariate, PatientStudy

@@ -8,17 +8,19 @@ import pandas as pd
 from jaxmeta.data.aggregate_table import Aggregate, load_aggregate
 from jaxmeta.data.covariates import read_covariate
 from jaxmeta.data.formats.loading import Source
-from jaxmeta.data.formats.table import FileOptions, Findings
+from jaxmeta.data.formats.table import Findings
 from jaxmeta.data.outcomes import OutcomeKind, read_outcome, sample_sd
 from jaxmeta.data.patients import Patients, PatientTable, load_patients, patient_studies
 from jaxmeta.data.published import has_outcome, note_absent_outcome, summary_study
-from jaxmeta.data.request import Request, column_names
+from jaxmeta.data.request import FileOptions, Request, SummaryRequest, TrialsRequest
 from jaxmeta.data.text import MISSING, TOTALS, fold
 from jaxmeta.data.treatments import Treatments, choose_treatments, every_arm, misspelt_arm
 from jaxmeta.data.trials import Covariate, OutcomeType, Study, Trials, role
 from jaxmeta.errors import InputError, suggestion
+from jaxmeta.options import takes
 
 
+@takes(TrialsRequest, FileOptions)
 def read_trials(
     ipd: Patients | None,
     aggregate: Source | None = None,
@@ -40,31 +42,12 @@ def read_trials(
 ) -> Trials:
     """Read and check the studies of one analysis.
 
-    Args:
-        ipd: One row per patient: a path or DataFrame, a dict of them by study, a list of files, or None.
-        aggregate: One row per arm of the studies without patient rows: a path or DataFrame.
-        outcome, covariates, treatment, study: Column names, in any letter case.
-        treated, control: The arms to compare. With two arms one is enough, and 0/1 or no/yes need neither.
-        outcome_type: "binary", "continuous" or "count". A count is never inferred.
-        missing: "error", or "drop" to leave out incomplete patient rows with a warning.
-        ddof: 1 if the published SDs of covariates have the divisor n - 1, and 0 for n.
-        network: Keep every arm as a treatment, with `control` first.
-        categories: Covariates whose numbers are codes for levels.
-        encoding: The encoding of text files that are not Unicode.
-        decimal: "." or ",", for tables that do not show whether 1,234 has decimals.
-        sheet: The sheet to read, or one for each table, where several in a workbook could be meant.
+    Bad input raises `InputError`, with the file, row, column and remedy of each problem.
 
-    Raises:
-        InputError: With the file, row, column and remedy of each problem.
+    ipd: One row per patient: a path or DataFrame, a dict of them by study, a list of files, or None.
+    aggregate: One row per arm of the studies without patient rows: a path or DataFrame.
     """
-    names, coded = column_names("covariates", covariates), column_names("categories", categories)
-    request = Request(outcome, names, treatment, study, outcome_type, missing, coded)
-    options = FileOptions(encoding, decimal, sheet)
-    if ddof not in (0, 1):
-        raise InputError(f"ddof must be 0 or 1, not {ddof!r}.")
-    if network not in (True, False):
-        raise InputError(f"network must be True or False, not {network!r}.")
-
+    request, options = TrialsRequest.of(locals()), FileOptions.of(locals())
     findings = Findings()
     tables = load_patients(ipd, request, options, findings)
     summaries = None if aggregate is None else load_aggregate(aggregate, request, options, findings)
@@ -192,6 +175,7 @@ def _note_roles(
             )
 
 
+@takes(SummaryRequest, FileOptions)
 def summarize(
     ipd: Patients,
     *,
@@ -209,14 +193,11 @@ def summarize(
 ) -> pd.DataFrame:
     """The aggregate table of some patient rows: one row per arm, at full precision.
 
-    SDs have the divisor n - 1, and medians are those of the arm. `totals=True` adds a `total` row to each
-    study, with the whole trial's medians. An external target has a `total` row alone. The other arguments
-    are those of `read_trials`.
+    SDs have the divisor n - 1, and medians are those of the arm. An external target has a `total` row alone.
     """
-    names, coded = column_names("covariates", covariates), column_names("categories", categories)
-    request = Request(outcome, names, treatment, study, outcome_type, missing, coded)
+    request, options = SummaryRequest.of(locals()), FileOptions.of(locals())
     findings = Findings()
-    tables = load_patients(ipd, request, FileOptions(encoding, decimal, sheet), findings)
+    tables = load_patients(ipd, request, options, findings)
     kinds, kind = read_variables(tables, None, request, findings)
     arms = every_arm([patient_arms(tables, request)])
     for label in arms.names:

@@ -1,39 +1,94 @@
-"""What the user asked to read, checked once."""
+"""The options of `read_trials`, `summarize` and `read_baseline_table`, declared without pandas."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import MISSING, dataclass
+from typing import Any
 
-from jaxmeta.data.text import clean, fold, listed
-from jaxmeta.data.trials import OutcomeType
-from jaxmeta.errors import InputError, require_choice, suggestion
+from jaxmeta.errors import InputError, suggestion
+from jaxmeta.options import Declared, option
+
+
+def _is_name(name: object) -> bool:
+    from jaxmeta.data.text import clean
+
+    return isinstance(name, str) and bool(clean(name))
+
+
+def _require_column(option: str, name: object) -> None:
+    if not _is_name(name):
+        raise InputError(f"{option} must be the name of a column, not {name!r}.")
+
+
+def column_names(option: str, names: str | Iterable[str]) -> tuple[str, ...]:
+    """One name or several, as a tuple. A set has no order of its own, so it is sorted."""
+    given = [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
+    if not all(map(_is_name, given)):
+        raise InputError(f"{option} must be a list of column names, not {names!r}.")
+    return tuple(sorted(given) if isinstance(names, set | frozenset) else given)
+
+
+def _require_ddof(option: str, ddof: object) -> None:
+    if ddof not in (0, 1):
+        raise InputError(f"{option} must be 0 or 1, not {ddof!r}.")
+
+
+def _require_encoding(option: str, encoding: str) -> None:
+    try:
+        "".encode(encoding)
+    except (LookupError, TypeError):
+        raise InputError(
+            f"{option} must name an encoding, such as 'utf-8' or 'cp1252', not {encoding!r}."
+        ) from None
+
+
+def _require_decimal(option: str, mark: object) -> None:
+    if mark not in (".", ","):
+        raise InputError(f"{option} must be '.' or ',', not {mark!r}.")
 
 
 @dataclass(frozen=True)
-class Request:
-    """The names of the columns to read, and how to treat them."""
+class FileOptions(Declared):
+    """The user's word on what a file leaves ambiguous."""
 
-    outcome: str
-    covariates: tuple[str, ...]
-    treatment: str
-    study: str
-    outcome_type: OutcomeType | None
-    missing: str
-    categories: tuple[str, ...]
+    encoding: str | None = option(
+        None, "The encoding of text that is not Unicode, such as cp1250.", check=_require_encoding
+    )
+    decimal: str | None = option(
+        None, "A point or a comma, where a table does not show what 1,234 means.", check=_require_decimal
+    )
+    sheet: str | Sequence[str] | None = option(
+        None, "The sheet of a workbook, or one for each table.", form="repeated", metavar="NAME"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request(Declared):
+    """The names of the columns to read, in any letter case, and how to treat them."""
+
+    outcome: str = option(MISSING, "The outcome's column.", check=_require_column, metavar="COLUMN")
+    covariates: tuple[str, ...] = option(
+        MISSING, "The covariates' columns.", check=column_names, form="commas", metavar="A,B"
+    )
+    treatment: str = option("arm", "The column of arms.", check=_require_column, metavar="COLUMN")
+    study: str = option("study", "The column of studies.", check=_require_column, metavar="COLUMN")
+    outcome_type: Any = option(
+        None, "The kind of outcome. A count is never inferred.", choices=("binary", "continuous", "count")
+    )
+    missing: str = option("error", "What to do with incomplete patient rows.", choices=("error", "drop"))
+    categories: tuple[str, ...] = option(
+        (), "Covariates whose numbers are codes for levels.", check=column_names, form="commas", metavar="A,B"
+    )
 
     def __post_init__(self) -> None:
-        for option in ("outcome", "treatment", "study"):
-            name = getattr(self, option)
-            if not isinstance(name, str) or not clean(name):
-                raise InputError(f"{option} must be the name of a column, not {name!r}.")
+        from jaxmeta.data.text import fold, listed
+
+        super().__post_init__()
         keys = [fold(name) for name in self.columns]
         if repeated := [name for name in self.columns if keys.count(fold(name)) > 1]:
             raise InputError(
                 f"{listed(dict.fromkeys(repeated))} is named more than once among study, treatment, outcome "
                 "and covariates. Give each column one role."
             )
-        if self.outcome_type is not None:
-            require_choice("outcome_type", self.outcome_type, ("binary", "continuous", "count"))
-        require_choice("missing", self.missing, ("error", "drop"))
         for name in self.categories:
             if fold(name) not in map(fold, self.covariates):
                 hint = suggestion(name, self.covariates)
@@ -44,9 +99,34 @@ class Request:
         return (self.study, self.treatment, self.outcome, *self.covariates)
 
 
-def column_names(option: str, names: str | Iterable[str]) -> tuple[str, ...]:
-    """One name or several, as a tuple. A set has no order of its own, so it is sorted."""
-    given = [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
-    if not all(isinstance(name, str) and clean(name) for name in given):
-        raise InputError(f"{option} must be a list of column names, not {names!r}.")
-    return tuple(sorted(given) if isinstance(names, set | frozenset) else given)
+@dataclass(frozen=True, kw_only=True)
+class TrialsRequest(Request):
+    """With `FileOptions`, the keyword arguments of `read_trials`."""
+
+    treated: Any = option(None, "The treated arm. Arms coded 0/1 or no/yes need none.", metavar="LABEL")
+    control: Any = option(None, "The control arm, where there are more than two.", metavar="LABEL")
+    network: bool = option(False, "Keep every arm as a treatment, with the control first.")
+    ddof: int = option(
+        1, "1 if the published SDs of covariates have the divisor n - 1, and 0 for n.", check=_require_ddof
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SummaryRequest(Request):
+    """With `FileOptions`, the keyword arguments of `summarize`."""
+
+    totals: bool = option(False, "Add a row for each whole trial, with its medians.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableRequest(Declared):
+    """With `FileOptions`, the keyword arguments of `read_baseline_table`."""
+
+    study: str | None = option(None, "The trial's name, unless the heading has a row of studies.")
+    outcome: str | None = option(None, "The variable whose counts are events.")
+    names: Mapping[str, str | None] | None = option(
+        None, "A printed label's variable, or nothing to skip its rows.", form="pairs", metavar="LABEL=NAME"
+    )
+    formats: Mapping[str, str] | None = option(
+        None, "What a row holds, as in 'Age=mean (SD)'.", form="pairs", metavar="LABEL=FORM"
+    )

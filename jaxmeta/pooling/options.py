@@ -2,71 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from numbers import Integral, Real
+from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
-from jaxmeta.errors import InputError, require_choice, require_fraction, require_whole
+from jaxmeta.errors import InputError, require_choice
+from jaxmeta.options import Declared, at_least, level_option, option, seed_option
 
-MODELS = ("crossed", "submodel")
-METHODS = ("nuts", "reml")
-RESIDUALS = ("exchangeable", "full")
 PRIORS = ("weak", "uniform_sd", "uniform_variance")
 PRIOR_KEYS = ("omega", "xi", "tau", "omega2", "xi2", "tau2")
-
-
-@dataclass(frozen=True, eq=False)
-class Options:
-    """The keyword arguments of `pool`. Bad ones raise `InputError`."""
-
-    model: str = "crossed"
-    method: str = "nuts"
-    residual: str = "exchangeable"
-    priors: Any = "weak"
-    prior_scale: float | None = None
-    level: float = 0.95
-    seed: Any = 0
-    chains: int = 4
-    draws: int = 2000
-    warmup: int = 200
-
-    def __post_init__(self) -> None:
-        require_choice("model", self.model, MODELS)
-        require_choice("method", self.method, METHODS)
-        require_choice("residual", self.residual, RESIDUALS)
-        require_fraction("level", self.level)
-        for name, least in (("chains", 1), ("draws", 100), ("warmup", 0)):
-            require_whole(name, getattr(self, name), least)
-        if not is_key(self.seed):
-            require_whole("seed", self.seed, 0)
-        _check_priors(self.priors)
-        if self.prior_scale is not None:
-            scale = self.prior_scale
-            if isinstance(scale, bool) or not isinstance(scale, Real) or not 0 < float(scale) < math.inf:
-                raise InputError(f"prior_scale must be a positive number, not {scale!r}.")
-            if self.priors in PRIORS[1:]:
-                raise InputError(f"priors={self.priors!r} has no scale to set: leave prior_scale out.")
-
-    def plain(self) -> dict[str, Any]:
-        """The options as values that JSON can hold. A distribution or a key is described in words."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        if isinstance(self.priors, Mapping):
-            values["priors"] = {name: describe(prior) for name, prior in self.priors.items()}
-        elif not isinstance(self.priors, str):
-            values["priors"] = describe(self.priors)
-        values["seed"] = "a JAX key" if is_key(self.seed) else int(self.seed)
-        values["prior_scale"] = None if self.prior_scale is None else float(self.prior_scale)
-        return values | {name: int(values[name]) for name in ("chains", "draws", "warmup")}
-
-
-def is_key(seed: Any) -> bool:
-    """Whether `seed` is a JAX key, typed or raw, or an integer in a JAX array."""
-    if isinstance(seed, Integral) or not hasattr(seed, "dtype"):
-        return False
-    kind = str(seed.dtype)
-    return (kind, seed.shape) == ("uint32", (2,)) or (
-        seed.shape == () and kind.startswith(("key", "int", "uint"))
-    )
 
 
 def describe(distribution: Any) -> str:
@@ -83,7 +27,7 @@ def describe(distribution: Any) -> str:
     return f"{kind}({', '.join((parts if wraps else []) + numbers)})"
 
 
-def _check_priors(priors: Any) -> None:
+def _check_priors(option: str, priors: Any) -> None:
     if isinstance(priors, Mapping):
         for name, distribution in priors.items():
             require_choice("A key of priors", name, PRIOR_KEYS)
@@ -93,7 +37,7 @@ def _check_priors(priors: Any) -> None:
     elif hasattr(priors, "log_prob"):
         _check_distribution(priors)
     else:
-        require_choice("priors", priors, PRIORS)
+        require_choice(option, priors, PRIORS)
 
 
 def _check_distribution(prior: Any) -> None:
@@ -104,3 +48,52 @@ def _check_distribution(prior: Any) -> None:
     upper = getattr(prior.support, "upper_bound", math.inf)
     if isinstance(upper, Real) and float(upper) <= 0:
         raise InputError(f"The prior {describe(prior)} allows no positive value.")
+
+
+def _saved_priors(priors: Any) -> Any:
+    if isinstance(priors, Mapping):
+        return {name: describe(prior) for name, prior in priors.items()}
+    return priors if isinstance(priors, str) else describe(priors)
+
+
+def _positive(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+@dataclass(frozen=True, eq=False)
+class Options(Declared):
+    """The keyword arguments of `pool`."""
+
+    model: str = option(
+        "crossed",
+        "Whether to fit every cell once, or the paper's two independent parts.",
+        choices=("crossed", "submodel"),
+    )
+    method: str = option(
+        "nuts",
+        "Posterior medians with equal-tailed intervals, or REML with t and profile-likelihood intervals.",
+        choices=("nuts", "reml"),
+    )
+    residual: str = option(
+        "exchangeable",
+        "Whether the cells' covariance is averaged over targets, or used as it is.",
+        choices=("exchangeable", "full"),
+    )
+    priors: Any = option(
+        "weak", "The priors of the variances.", choices=PRIORS, check=_check_priors, saved_as=_saved_priors
+    )
+    prior_scale: float | None = option(
+        None, "The scale of the weak priors, in the units of the effects.", check=_positive
+    )
+    level: float = level_option()
+    seed: Any = seed_option()
+    chains: int = option(4, "The chains of NUTS.", check=at_least(1))
+    draws: int = option(2000, "The draws kept from each chain.", check=at_least(100))
+    warmup: int = option(200, "The warm-up steps of each chain.", check=at_least(0))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.prior_scale is not None and self.priors in PRIORS[1:]:
+            raise InputError(f"priors={self.priors!r} has no scale to set: leave prior_scale out.")

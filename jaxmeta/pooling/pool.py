@@ -1,10 +1,12 @@
 """`pool`: one random-effect model for all the standardized effects."""
 
-from typing import Any, overload
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, Protocol, cast, overload
 
 import numpy as np
 
 from jaxmeta.errors import InputError
+from jaxmeta.options import takes
 from jaxmeta.pooling.labelled import pool_effects
 from jaxmeta.pooling.options import Options
 from jaxmeta.pooling.pooled import Pooled
@@ -13,12 +15,25 @@ from jaxmeta.pooling.run import Contrasts, run
 from jaxmeta.transport.effect_arrays import EffectArrays
 from jaxmeta.transport.effects import Effects
 
+P = ParamSpec("P")
 
-@overload
-def pool(effects: Effects, **options: Any) -> Pooled: ...
-@overload
-def pool(effects: EffectArrays, **options: Any) -> PooledArrays: ...
-def pool(  # type: ignore[misc]
+
+class _Pool(Protocol[P]):
+    """For type checkers: the result follows from the kind of effects, and the options are the same."""
+
+    @overload
+    def __call__(self, effects: Effects, *args: P.args, **options: P.kwargs) -> Pooled: ...
+    @overload
+    def __call__(self, effects: EffectArrays, *args: P.args, **options: P.kwargs) -> PooledArrays: ...
+
+
+def _overloaded(function: Callable[Concatenate[Any, P], Any]) -> _Pool[P]:
+    return cast(Any, function)
+
+
+@_overloaded
+@takes(Options)
+def pool(
     effects: Effects | EffectArrays,
     *,
     model: str = "crossed",
@@ -34,18 +49,11 @@ def pool(  # type: ignore[misc]
 ) -> Pooled | PooledArrays:
     """Pool the cells with θ(j, k) = θ + β_j + γ_k, where var β = ω² (case mix) and var γ = ξ².
 
-    - `model`: "crossed" fits every cell once; "submodel" is the paper's two independent parts.
-    - `method`: "nuts" gives posterior medians and equal-tailed intervals; "reml" gives t intervals for
-      effects and profile-likelihood intervals for variances.
-    - `residual`: "exchangeable" averages the cells' covariance over targets; "full" uses it as it is.
-    - `priors`: "weak", "uniform_sd", "uniform_variance", a NumPyro distribution for every scale, or a dict
-      of them by "omega", "xi" or "tau" (SDs) or "omega2", "xi2" or "tau2" (variances).
-    - `prior_scale`: the scale of the weak priors, in the units of the effects.
-    - `seed`: a whole number or a JAX key. `draws` and `warmup` are for each of the `chains`.
-
-    Failed cells are left out. `EffectArrays` give `PooledArrays`, under `jit` and `vmap` too.
+    Failed cells are left out. `EffectArrays` give `PooledArrays`, under `jit` and `vmap` too. `priors` may
+    also be a NumPyro distribution for every scale, or a dict of them by "omega", "xi" or "tau" (SDs) or
+    "omega2", "xi2" or "tau2" (variances).
     """
-    options = Options(model, method, residual, priors, prior_scale, level, seed, chains, draws, warmup)
+    options = Options.of(locals())
     if isinstance(effects, Effects):
         return pool_effects(effects, options)
     if not isinstance(effects, EffectArrays):

@@ -9,7 +9,8 @@ import pandas as pd
 
 from jaxmeta.data.display import Printable
 from jaxmeta.errors import require_choice
-from jaxmeta.pooling.options import Options, is_key
+from jaxmeta.options import is_key
+from jaxmeta.pooling.options import Options
 from jaxmeta.transport.effects import Effects
 
 if TYPE_CHECKING:

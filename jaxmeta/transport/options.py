@@ -1,70 +1,102 @@
 """The options of `standardize`, checked without waiting for JAX."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
-from numbers import Integral, Real
+from dataclasses import dataclass, replace
 from typing import Any
 
-from jaxmeta.equations.measures import Measure, find_measure
-from jaxmeta.errors import InputError, require_choice, require_fraction, require_whole
+from jaxmeta.equations.measures import MEASURES, Measure, find_measure
+from jaxmeta.errors import InputError, require_fraction
+from jaxmeta.options import Declared, at_least, level_option, option, seed_option
 
-CHOICES = {
-    "estimator": ("hajek", "ht", "augmented", "gcomp"),
-    "weighting": ("moments", "likelihood"),
-    "metric": ("standardized", "identity"),
-    "target_covariance": ("weighting", "correlation", "fixed"),
-    "variance": ("sandwich", "pseudo_ipd", "jackknife", "bootstrap"),
-    "unreported": ("error", "omit"),
-}
+
+def _require_formula(name: str, value: object) -> None:
+    if not isinstance(value, str):
+        raise InputError(f"{name} must be a formula such as 'age + male', not {value!r}.")
 
 
 @dataclass(frozen=True)
-class Options:
-    """See `standardize`."""
+class Options(Declared):
+    """The keyword arguments of `standardize`."""
 
-    measure: str | Measure | None = None
-    estimator: Any = "hajek"
-    weight_model: str | None = None
-    moments: str | None = None
-    weighting: str = "moments"
-    metric: str = "standardized"
-    truncate: float | None = None
-    allocation: float | Mapping[Any, Any] | None = None
-    target_covariance: str = "weighting"
-    variance: str = "sandwich"
-    imputations: int | None = None
-    unreported: str = "error"
-    level: float = 0.95
-    seed: Any = 0
-    resamples: int = 500
-    targets: Any = None
+    measure: str | Measure | None = option(
+        None,
+        "The scale of the effects, by default rd for a binary outcome and md otherwise.",
+        choices=MEASURES,
+        or_object="Measure",
+        saved_as=lambda measure: getattr(measure, "name", measure),
+    )
+    estimator: Any = option(
+        "hajek",
+        "The estimator of the arms' means.",
+        choices=("hajek", "ht", "augmented", "gcomp"),
+        or_object="Estimator",
+    )
+    weight_model: str | None = option(
+        None,
+        "The formula of the log weights, such as 'age + I(age**2)'. By default, every main effect.",
+        check=_require_formula,
+        metavar="FORMULA",
+    )
+    moments: str | None = option(
+        None,
+        "The formula of the means to match, and of any outcome model. By default, the weight model.",
+        check=_require_formula,
+        metavar="FORMULA",
+    )
+    weighting: Any = option(
+        "moments",
+        "How the weights are fitted. The likelihood is of a logistic regression, where the target has rows.",
+        choices=("moments", "likelihood"),
+    )
+    metric: str = option(
+        "standardized",
+        "The norm to minimise where moments outnumber parameters.",
+        choices=("standardized", "identity"),
+    )
+    truncate: float | None = option(
+        None,
+        "The quantile at which to cap each cell's weights, such as 0.95.",
+        check=lambda name, value: None if value == 1 else require_fraction(name, value),
+    )
+    allocation: float | Mapping[Any, Any] | None = option(
+        None,
+        'For the ht estimator, the known treated share, or shares as {"study": {"arm": 0.5}}.',
+        check=lambda name, value: None if isinstance(value, Mapping) else require_fraction(name, value),
+        form="json",
+        metavar="SHARE",
+    )
+    target_covariance: str = option(
+        "weighting",
+        "How the covariance of a published target's moments is found.",
+        choices=("weighting", "correlation", "fixed"),
+    )
+    variance: str = option(
+        "sandwich",
+        "How the cells' covariance is estimated.",
+        choices=("sandwich", "pseudo_ipd", "jackknife", "bootstrap"),
+    )
+    imputations: int | None = option(
+        None, "The sets of pseudo-patients that stand in for each study of summaries.", check=at_least(2)
+    )
+    unreported: str = option(
+        "error",
+        "What to do where a study lacks a term. With omit, each cell matches those that both sides have.",
+        choices=("error", "omit"),
+    )
+    level: float = level_option()
+    seed: Any = seed_option()
+    resamples: int = option(500, "The size of the bootstrap.", check=at_least(20))
+    targets: Any = option(
+        None, "The studies whose populations are wanted. By default, all.", form="commas", metavar="A,B"
+    )
 
     def __post_init__(self) -> None:
-        for name, choices in CHOICES.items():
-            if not (name == "estimator" and hasattr(self.estimator, "arm_means")):
-                require_choice(name, getattr(self, name), choices)
-        if self.measure is not None:
-            find_measure(self.measure)
-        for name in ("weight_model", "moments"):
-            if not isinstance(getattr(self, name), str | None):
-                raise InputError(
-                    f"{name} must be a formula such as 'age + male', not {getattr(self, name)!r}."
-                )
-        require_fraction("level", self.level)
-        if self.truncate is not None and self.truncate != 1:
-            require_fraction("truncate", self.truncate)
-        if not isinstance(self.allocation, Mapping | None):
-            require_fraction("allocation", self.allocation)
-        require_whole("resamples", self.resamples, 20)
-        if isinstance(self.seed, Real) or not hasattr(self.seed, "dtype"):
-            require_whole("seed", self.seed, 0)
-        if self.imputations is not None:
-            require_whole("imputations", self.imputations, 2)
-            if self.variance == "pseudo_ipd" or self.target_covariance != "weighting":
-                raise InputError(
-                    "imputations turn every target into rows, so target_covariance and variance='pseudo_ipd' "
-                    "would have no effect. Leave them out."
-                )
+        super().__post_init__()
+        if self.imputations and (self.variance == "pseudo_ipd" or self.target_covariance != "weighting"):
+            raise InputError(
+                "imputations turn every target into rows, so target_covariance and variance='pseudo_ipd' "
+                "would have no effect. Leave them out."
+            )
         if self.estimator == "gcomp" and (self.truncate is not None or self.weighting != "moments"):
             raise InputError("estimator='gcomp' uses no weights: leave out truncate and weighting.")
 
@@ -80,27 +112,3 @@ class Options:
                 "Use 'md', or 'log_rom' for the log ratio of means."
             )
         return replace(measure, label="ratio of means") if measure.ratio else measure
-
-    def plain(self) -> dict[str, Any]:
-        """The options as values that JSON can hold."""
-        return {field.name: _plain(getattr(self, field.name)) for field in fields(self)}
-
-
-def _plain(value: Any) -> Any:
-    if value is None or isinstance(value, str):
-        return value
-    if isinstance(value, Real):
-        return int(value) if isinstance(value, Integral) else float(value)
-    if isinstance(value, Measure):
-        return value.name
-    if isinstance(value, Mapping):
-        nested: dict[str, Any] = {}
-        for key, item in value.items():
-            if isinstance(key, tuple):
-                nested.setdefault(str(key[0]), {})[str(key[-1])] = _plain(item)
-            else:
-                nested[str(key)] = _plain(item)
-        return nested
-    if hasattr(value, "arm_means"):
-        return f"Estimator({getattr(value.psi, '__name__', 'psi')})"
-    return [_plain(item) for item in value] if isinstance(value, list | tuple | set) else str(value)

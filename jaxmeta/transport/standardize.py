@@ -1,11 +1,12 @@
 """`standardize`: each trial's effect in each population, with their joint covariance."""
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, overload
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Protocol, cast, overload
 
 from jaxmeta.data.trials import Trials
 from jaxmeta.equations.measures import Measure
 from jaxmeta.errors import InputError
+from jaxmeta.options import takes
 from jaxmeta.transport.columns import Columns
 from jaxmeta.transport.effects import Effects
 from jaxmeta.transport.options import Options
@@ -15,14 +16,25 @@ if TYPE_CHECKING:
     from jaxmeta.equations.estimators import Estimator
     from jaxmeta.transport.effect_arrays import EffectArrays
 
-
-@overload
-def standardize(trials: Trials, **options: Any) -> Effects: ...
-@overload
-def standardize(trials: "TrialArrays", **options: Any) -> "EffectArrays": ...
+P = ParamSpec("P")
 
 
-def standardize(  # type: ignore[misc]
+class _Standardize(Protocol[P]):
+    """For type checkers: the result follows from the kind of trials, and the options are the same."""
+
+    @overload
+    def __call__(self, trials: Trials, *args: P.args, **options: P.kwargs) -> Effects: ...
+    @overload
+    def __call__(self, trials: "TrialArrays", *args: P.args, **options: P.kwargs) -> "EffectArrays": ...
+
+
+def _overloaded(function: Callable[Concatenate[Any, P], Any]) -> _Standardize[P]:
+    return cast(Any, function)
+
+
+@_overloaded
+@takes(Options)
+def standardize(
     trials: "Trials | TrialArrays",
     *,
     measure: str | Measure | None = None,
@@ -46,25 +58,8 @@ def standardize(  # type: ignore[misc]
 
     `Trials` give `Effects`. `TrialArrays` give `EffectArrays`, and work under `jit` and `vmap`. A cell
     that cannot be estimated has a status and no numbers, and the others stand.
-
-    measure: "rd", "md", "log_rr", "log_or", "log_rom" or a `Measure`. Default: "rd" if binary, else "md".
-    estimator: "hajek", "ht", "augmented", "gcomp" or an `Estimator`.
-    weight_model: the formula of the log weights. Default: every covariate's main effect.
-    moments: the formula of the means to match, and of any outcome model. Default: the weight model.
-    weighting: "moments", or "likelihood" for logistic regression where the target has rows.
-    metric: "standardized" or "identity", the norm to minimise where moments outnumber parameters.
-    truncate: the quantile at which to cap each cell's weights, such as 0.95.
-    allocation: for "ht", the treated share, or a mapping such as {"study": {"arm": share}}.
-    target_covariance: "weighting", "correlation" or "fixed", for a target of summaries.
-    variance: "sandwich", "pseudo_ipd", "jackknife" or "bootstrap".
-    imputations: the number of sets of pseudo-patients that stand in for each study of summaries.
-    unreported: "error", or "omit" to match in each cell the terms that both sides have.
-    level: the intervals' confidence level.
-    seed: a whole number or a JAX key, for the bootstrap and for pseudo-patients.
-    resamples: the size of the bootstrap.
-    targets: the studies whose populations are wanted. Default: all.
     """
-    options = Options(**{name: value for name, value in locals().items() if name != "trials"})
+    options = Options.of(locals())
     if isinstance(trials, Trials):
         return standardize_trials(trials, options)
     from jaxmeta.data.trial_arrays import TrialArrays

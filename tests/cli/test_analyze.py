@@ -1,5 +1,4 @@
 import hashlib
-import inspect
 import json
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +8,6 @@ import pandas as pd
 import pytest
 
 import jaxmeta as jm
-from jaxmeta.cli import analyze, tables
 from jaxmeta.cli.messages import in_flags
 from tests.report.samples import awkward_tables, network, network_tables, pairwise
 
@@ -41,25 +39,6 @@ def assert_same_numbers(path, expected):
 def no_plots(monkeypatch):
     """Drawing is slow, and is tested with the report."""
     monkeypatch.setattr("jaxmeta.report.page._plots", lambda result: [])
-
-
-@pytest.mark.parametrize(
-    ("command", "function"),
-    [
-        (analyze.analyze, "read_trials"),
-        (analyze.analyze, "standardize"),
-        (analyze.analyze, "pool"),
-        (analyze.pool_again, "pool"),
-        (tables.summarize, "summarize"),
-        (tables.convert, "read_baseline_table"),
-    ],
-)
-def test_every_option_is_a_flag_with_the_same_default(command, function):
-    flags = inspect.signature(command).parameters
-    for name, option in inspect.signature(getattr(jm, function)).parameters.items():
-        if option.kind is option.KEYWORD_ONLY:
-            unset = name in ("categories", "chains", "draws", "warmup")
-            assert flags[name].default == (None if unset else option.default), name
 
 
 def test_analyze_gives_the_librarys_numbers_and_pool_repeats_them(run, no_plots):

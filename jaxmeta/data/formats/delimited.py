@@ -13,7 +13,8 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from jaxmeta.data import limits
-from jaxmeta.data.formats.table import HEADER_ROWS, FileOptions, Table, data_rows, find_header
+from jaxmeta.data.formats.table import HEADER_ROWS, Table, data_rows, find_header
+from jaxmeta.data.request import FileOptions
 from jaxmeta.data.text import clean
 from jaxmeta.errors import InputError
 

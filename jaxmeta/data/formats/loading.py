@@ -15,8 +15,9 @@ import pyarrow as pa
 from jaxmeta.data import limits
 from jaxmeta.data.formats.delimited import read_delimited
 from jaxmeta.data.formats.stats_files import READERS, read_stats_file
-from jaxmeta.data.formats.table import FileOptions, Table, filled_rows
+from jaxmeta.data.formats.table import Table, filled_rows
 from jaxmeta.data.formats.workbook import read_workbook
+from jaxmeta.data.request import FileOptions
 from jaxmeta.data.text import clean, fold
 from jaxmeta.errors import InputError, suggestion
 

@@ -5,7 +5,8 @@ from pathlib import Path
 import pandas as pd
 
 from jaxmeta.data import limits
-from jaxmeta.data.formats.table import FileOptions, Table
+from jaxmeta.data.formats.table import Table
+from jaxmeta.data.request import FileOptions
 from jaxmeta.data.text import MISSING, MISSING_NUMBER, clean, listed
 from jaxmeta.errors import InputError
 

@@ -19,25 +19,6 @@ _NOTE = re.compile(r"[*†‡§¶#]|(foot)?notes?\b|sources?\s*:|abbreviations?\
 _NUMBER = re.compile(r"[+-]?[\d.,]+%?")
 
 
-@dataclass(frozen=True)
-class FileOptions:
-    """The user's word on what a file leaves ambiguous."""
-
-    encoding: str | None = None
-    decimal: str | None = None
-    sheet: str | Sequence[str] | None = None
-
-    def __post_init__(self) -> None:
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
-        try:
-            "".encode("utf-8" if self.encoding is None else self.encoding)
-        except (LookupError, TypeError):
-            raise InputError(
-                f"encoding must name an encoding, such as 'utf-8' or 'cp1252', not {self.encoding!r}."
-            ) from None
-
-
 @dataclass(eq=False)
 class Table:
     """Cells under headers. The columns of `frame` are numbered, since headers may repeat.

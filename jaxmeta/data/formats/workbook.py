@@ -12,7 +12,8 @@ import pandas as pd
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum
 
 from jaxmeta.data import limits
-from jaxmeta.data.formats.table import HEADER_ROWS, FileOptions, Table, data_rows, find_header
+from jaxmeta.data.formats.table import HEADER_ROWS, Table, data_rows, find_header
+from jaxmeta.data.request import FileOptions
 from jaxmeta.data.text import clean, fold, listed
 from jaxmeta.errors import InputError, suggestion
 

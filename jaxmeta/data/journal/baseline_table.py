@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import pandas as pd
 
 from jaxmeta.data.formats.loading import Source
-from jaxmeta.data.formats.table import FileOptions, Findings
+from jaxmeta.data.formats.table import Findings
 from jaxmeta.data.journal.printed_arms import PrintedArm, load_grid, read_heading
 from jaxmeta.data.journal.printed_figures import (
     decimal_mark,
@@ -14,6 +14,7 @@ from jaxmeta.data.journal.printed_figures import (
     subject_of,
 )
 from jaxmeta.data.journal.printed_rows import Converter, PrintedRow
+from jaxmeta.data.request import FileOptions
 from jaxmeta.data.text import fold
 from jaxmeta.errors import suggestion
 

@@ -10,8 +10,9 @@ import pandas as pd
 from jaxmeta.data.formats.delimited import SEPARATORS, decode, split_rows
 from jaxmeta.data.formats.loading import WORKBOOK_STARTS, Source, read_bytes
 from jaxmeta.data.formats.numbers import FULL_WIDTH
-from jaxmeta.data.formats.table import FileOptions, Findings
+from jaxmeta.data.formats.table import Findings
 from jaxmeta.data.formats.workbook import read_sheet
+from jaxmeta.data.request import FileOptions
 from jaxmeta.data.text import MISSING, clean, fold, listed
 from jaxmeta.errors import InputError
 

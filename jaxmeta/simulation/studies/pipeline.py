@@ -19,7 +19,7 @@ from jaxmeta.transport.standardize import standardize
 _EFFECT, _SLOPE, _CASE_MIX_SD, _VERSION_SD = 0.5, 0.5, 0.3, 0.15
 _PARAMETERS = ("theta", "omega2", "xi2", "tau2")
 # Shorter chains than one analysis gets: their noise is small beside the spread between replications.
-_CHAINS = {"draws": 250, "warmup": 60}
+_CHAINS: dict[str, Any] = {"draws": 250, "warmup": 60}
 
 
 class Data(NamedTuple):

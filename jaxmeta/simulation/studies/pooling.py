@@ -21,7 +21,7 @@ TRUTH = {"theta": 0.0, "omega2": 0.5, "xi2": 0.5, "tau2": 1.0}
 WITH_ROWS = 10
 MOST_TRIALS = 60
 MEAN_VARIANCE = 0.1
-OPTIONS = {
+OPTIONS: dict[str, Any] = {
     "model": "submodel",
     "residual": "full",
     "priors": "uniform_variance",

@@ -12,6 +12,8 @@ _HOMES = {
     "InputError": "errors",
     "JaxmetaWarning": "errors",
     "m_estimate": "engine.estimate",
+    "Stage": "engine.estimate",
+    "Stack": "engine.estimate",
     "Fit": "engine.fit",
     "Estimate": "engine.interval",
     "Estimator": "equations.estimators",

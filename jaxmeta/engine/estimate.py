@@ -1,29 +1,81 @@
-"""`m_estimate`: solve a user's estimating equations and give their sandwich covariance."""
+"""`Stage`, `Stack` and `m_estimate`: a user's estimating equations, solved with one covariance."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.flatten_util import ravel_pytree
+from jax import Array
 
-from jaxmeta.engine import arguments
+from jaxmeta.engine import arguments, influence
 from jaxmeta.engine.checks import all_finite, first_failure, require
 from jaxmeta.engine.compiling import compiled
 from jaxmeta.engine.fit import Fit, parameter_names
-from jaxmeta.engine.least_squares import least_squares, squared_up
-from jaxmeta.engine.linalg import checked_inverse, value_and_jacobian
-from jaxmeta.engine.newton import newton, noise_gauge
 from jaxmeta.engine.precision import as_float, is_tracing, precise
-from jaxmeta.engine.sample import flatten
+from jaxmeta.engine.sample import Sample, flatten, over_rows
+from jaxmeta.engine.stack import ArrayStack, ArrayStage, Params, Samples, varying
 from jaxmeta.engine.status import Status
-from jaxmeta.errors import InputError, warn
+from jaxmeta.errors import InputError, suggestion, warn
 
-RowFunction = Callable[[Array, Any], Array]
+_ROWS = "rows"
 
 
-@precise
+class Stage:
+    """The equations mean[psi(params, row)] = 0, by least squares if they outnumber their parameters.
+
+    `params` maps the names of this stage and of those before it to their parameters. `init` is a pytree of
+    starting values, or a function of the earlier parameters and the data that gives one.
+    """
+
+    def __init__(self, psi: Callable[[Any, Any], Any], init: Any) -> None:
+        if not callable(psi):
+            raise InputError("A Stage takes a function psi(params, row) and its starting values.")
+        self.psi, self.init = psi, init
+
+    def on_arrays(self, columns: list[Any], label: str) -> ArrayStage:
+        """The stage for a sample whose rows list the values of these columns."""
+
+        def named(values: Any) -> arguments.NamedRow:
+            return arguments.NamedRow(zip(columns, values, strict=True))
+
+        def term(params: Params, row: list[Array]) -> Array:
+            return as_float(flatten(self.psi(_Visible(params), named(row))))
+
+        def init(params: Params, samples: Samples) -> Any:
+            data = named(jnp.moveaxis(column, -1, 0) for column in samples[_ROWS].rows)
+            start = self.init(_Visible(params), data) if callable(self.init) else self.init
+            return jax.tree.map(as_float, start, is_leaf=_is_list_of_numbers)
+
+        return ArrayStage({_ROWS: term}, init, minimised=None, label=label)
+
+
+class _Visible(dict):
+    """The parameters that a stage may read."""
+
+    def __missing__(self, name: str) -> Any:
+        raise InputError(
+            f"No stage {name!r} comes before this one. A stage sees only itself and those before it."
+            f"{suggestion(name, list(self))}"
+        )
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    return isinstance(node, list) and bool(node) and all(isinstance(item, int | float) for item in node)
+
+
+class Stack:
+    """Named stages, solved in the order given. The errors of each reach all that follow."""
+
+    def __init__(self, **stages: Stage) -> None:
+        if not stages or not all(isinstance(stage, Stage) for stage in stages.values()):
+            raise InputError("A Stack takes one or more stages by name, as in Stack(mean=Stage(psi, 0.0)).")
+        self.stages = stages
+
+    def fit(self, data: Any, *, clusters: Any = None, weights: Any = None) -> Fit:
+        """A `Fit` whose `params` has an entry for each stage. The arguments are those of `m_estimate`."""
+        return _fit(self, lambda params: params, data, clusters, weights)
+
+
 def m_estimate(
     psi: Callable[[Any, Any], Any], init: Any, data: Any, *, clusters: Any = None, weights: Any = None
 ) -> Fit:
@@ -35,25 +87,25 @@ def m_estimate(
 
     Works under `jit`, `vmap` and `grad`. A failed fit has NaN for every number and `ok` false.
     """
+    stack = Stack(params=Stage(lambda stages, row: psi(stages["params"], row), init))
+    return _fit(stack, lambda stages: stages["params"], data, clusters, weights)
+
+
+@precise
+def _fit(stack: Stack, present: Callable[[Any], Any], data: Any, clusters: Any, weights: Any) -> Fit:
     columns, size = arguments.numeric_columns(data)
     shares = arguments.sampling_weights(weights, data, size)
     codes = arguments.cluster_codes(clusters, data, size)
-    init = jax.tree.map(as_float, init, is_leaf=_is_list_of_numbers)
-    start, unravel = ravel_pytree(init)
-    names = list(columns)
-
-    def equations(x: Array, row: list[Array]) -> Array:
-        return as_float(flatten(psi(unravel(x), arguments.NamedRow(zip(names, row, strict=True)))))
-
+    stages = {
+        name: stage.on_arrays(list(columns), f"The psi of stage {name!r}" if len(stack.stages) > 1 else "psi")
+        for name, stage in stack.stages.items()
+    }
     rows = list(columns.values())
-    count = jax.eval_shape(equations, start, [column[0] for column in rows]).size
-    if not 0 < start.size <= count:
-        raise InputError(f"psi gives {count} equations for {start.size} parameters; it needs one for each.")
     # A fresh function each time: a cached one would keep the old values of whatever psi closes over.
-    x, cov, status = compiled(lambda *arrays: _fit(equations, count, *arrays))(
-        start, rows, shares, codes, light=size * count * start.size < 1e6
+    params, se, cov, status = compiled(lambda *arrays: _estimate(stages, *arrays))(
+        rows, shares, codes, light=sum(column.size for column in rows) < 5e4
     )
-    fit = Fit(unravel(x), unravel(jnp.sqrt(jnp.diag(cov))), cov, status, parameter_names(init))
+    fit = Fit(present(params), present(se), cov, status, parameter_names(present(params)))
     if not is_tracing() and not fit.ok:
         gaps = [repr(name) for name, column in columns.items() if not jnp.isfinite(column).all()]
         hint = f"Missing or infinite values are in {', '.join(gaps)}." if gaps else "Check psi and init."
@@ -61,60 +113,31 @@ def m_estimate(
     return fit
 
 
-def _is_list_of_numbers(node: Any) -> bool:
-    return isinstance(node, list) and bool(node) and all(isinstance(item, int | float) for item in node)
-
-
-def _fit(
-    equations: RowFunction, count: int, start: Array, rows: Any, shares: Array, codes: Array | None
-) -> tuple[Array, Array, Array]:
+def _estimate(
+    stages: dict[str, ArrayStage], rows: list[Array], shares: Array, codes: Array | None
+) -> tuple[Params, Params, Array, Array]:
     # A row of zero weight may hold anything, so a row that counts stands in for it.
     stand_in = jnp.where(shares == 0, jnp.argmax(shares), jnp.arange(len(shares)))
-    rows = jax.tree.map(lambda column: column[stand_in], rows)
+    rows = [jnp.moveaxis(column[stand_in], 0, -1) for column in rows]
+    stack, size = ArrayStack(stages), len(shares)
+    solved = stack.solve({_ROWS: Sample(rows, jnp.asarray(size), weights=size * shares)}, differentiable=True)
 
-    def table(function: RowFunction, x: Array) -> Array:
-        return jax.vmap(function, (None, 0))(x, rows)
-
-    def mean(x: Array) -> Array:
-        return shares @ table(equations, x)
-
-    def meat(x: Array) -> Array:
-        values = table(equations, x)
-        return values.T @ (shares[:, None] * values)
-
-    def stationarity(x: Array) -> Array:
-        value, pull_back = jax.vjp(mean, x)
-        return pull_back(value)[0]
-
-    def solve(_: Any, start: Array) -> tuple[Array, Array]:
-        if count > len(start):
-            x, status = least_squares(mean, start, meat)
-        else:
-            x, _, status = newton(lambda x: value_and_jacobian(mean, x), start, noise_gauge(meat))
-        return x, status.astype(x.dtype)
-
-    def solve_tangent(linear: Callable[[Array], Array], y: Array) -> Array:
-        return checked_inverse(jax.jacfwd(linear)(jnp.zeros(y.shape, y.dtype)))[0] @ y
-
-    size = len(start)
-    x, solved = lax.custom_root(stationarity if count > size else mean, start, solve, solve_tangent, True)
-
-    system, solution = equations, x
-    if count > size:
-        solution = jnp.concatenate([x, mean(x)])
-
-        def system(both: Array, row: Any) -> Array:
-            return squared_up(lambda x: equations(x, row), both[:size], both[size:])
-
-    inverse, regular = checked_inverse(jax.jacfwd(lambda at: shares @ table(system, at))(solution))
-    influence, units = (shares[:, None] * table(system, solution)) @ inverse[:size].T, shares
+    # The covariance follows JAX's order of leaves, in which a dict's keys are sorted.
+    params = {name: solved.params[name] for name in sorted(stages)}
+    x, place = varying(params, *params)
+    picks = jax.vmap(lambda unit: {name: flatten(part) for name, part in place(unit).items()})(
+        jnp.eye(len(x))
+    )
+    loading = influence.loadings(stack, solved, picks)
+    moves = over_rows(lambda row: influence.sandwich(stack, solved, loading, _ROWS, row))(rows)
+    moves, units = shares[:, None] * moves.T, shares
     if codes is not None:
-        influence, units = (jax.ops.segment_sum(part, codes, len(codes)) for part in (influence, shares))
-    cov = influence.T @ influence
+        moves, units = (jax.ops.segment_sum(part, codes, len(codes)) for part in (moves, shares))
+    cov = moves.T @ moves
     status = first_failure(
-        lax.stop_gradient(solved).astype(jnp.int32),
-        require(regular | (count > size), Status.SINGULAR),
+        *(solved.blocks[name].status for name in stages),
         require(all_finite(x, cov), Status.NOT_FINITE),
         require((units > 0).sum() > 1, Status.TOO_FEW_PATIENTS),
     )
-    return jnp.where(status == 0, x, jnp.nan), jnp.where(status == 0, cov, jnp.nan), status
+    x, cov = jnp.where(status == 0, x, jnp.nan), jnp.where(status == 0, cov, jnp.nan)
+    return place(x), place(jnp.sqrt(jnp.diag(cov))), cov, status

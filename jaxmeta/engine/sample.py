@@ -74,6 +74,7 @@ class Sample:
     With `first=None`, `rows` is the only block. Otherwise `rows` has a leading axis of blocks that many
     samples share, and this one starts at block `first` and fills at most `most_blocks`. Time then
     follows the sample's own size, memory stays at one block, and one compilation serves every sample.
+    A sample of one block may have `weights`, with a mean of one.
     """
 
     rows: Any
@@ -81,6 +82,7 @@ class Sample:
     first: Any = None
     most_blocks: int = 1
     view: Callable[[Any], Any] = lambda block: block
+    weights: Array | None = None
 
     @property
     def _width(self) -> int:
@@ -115,9 +117,12 @@ class Sample:
 
         def block_sum(block: Any, present: Array) -> Any:
             def add_up(leaf: Any) -> Array:
-                if _is_outer(leaf):
-                    return cross_product(masked(present, leaf.residual), leaf.instrument)
-                return cross_product(masked(present, leaf), present.astype(jnp.result_type(float)))
+                left, right = leaf if _is_outer(leaf) else (leaf, present.astype(jnp.result_type(float)))
+                if self.weights is None:
+                    return cross_product(masked(present, left), right)
+                # A plain product, since `grad` cannot pass backward through the fused one.
+                right = right * jnp.broadcast_to(self.weights, right.shape)
+                return jnp.tensordot(masked(present, left), right, (-1, -1))
 
             return jax.tree.map(add_up, over_rows(function)(block), is_leaf=_is_outer)
 

@@ -11,9 +11,9 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmeta.engine.checks import first_failure, require
 from jaxmeta.engine.linalg import idle_parameters, pin, value_and_jacobian
-from jaxmeta.engine.newton import Solution, newton, noise_gauge, solve_linear
 from jaxmeta.engine.precision import as_float
 from jaxmeta.engine.sample import Outer, Sample, flatten
+from jaxmeta.engine.solvers.newton import Solution, newton, noise_gauge, solve_linear
 from jaxmeta.engine.status import Status
 from jaxmeta.equations.estimators import Row
 from jaxmeta.equations.measures import Measure

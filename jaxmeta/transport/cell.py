@@ -73,7 +73,7 @@ def fit_cell(
     frame, framed = make_frame(plan, studies, source, aim, j, k)
     points, target = (rows.map(partial(point_of, plan, frame)) for rows in (source, studies.sample(plan, j)))
     weighting = method(plan, frame)
-    u, weights_inverse, weighted = weighting.solve(points, target)
+    u, weights_inverse, weighted, _ = weighting.solve(points, target)
     # In a trial's own cell the weights are known to be one.
     u, reached = jnp.where(frame.own, 0, u), first_failure(framed, jnp.where(frame.own, 0, weighted))
     cap = jnp.array(jnp.inf)
@@ -81,7 +81,7 @@ def fit_cell(
         cap = jnp.where(frame.own, 1, points.quantile(partial(weighting.weight, u), plan.truncate))
 
     arms = ArmMeans(weighting, cap)
-    (x, inverse, solved), idle = arms.solve(points, target, u)
+    (x, inverse, solved, _), idle = arms.solve(points, target, u)
     means, picks = arms.means(x), jax.jacfwd(arms.means)(x)
     level, slope, defined = on_link_scale(plan.measure, means)
     by_arm = first_failure(

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmeta.engine.checks import first_failure, require
-from jaxmeta.engine.least_squares import least_squares, squared_up
 from jaxmeta.engine.linalg import checked_inverse, pin, value_and_jacobian
-from jaxmeta.engine.newton import Convex, Solution, newton
 from jaxmeta.engine.precision import by_precision
 from jaxmeta.engine.sample import Sample, flatten
+from jaxmeta.engine.solvers.least_squares import least_squares, squared_up
+from jaxmeta.engine.solvers.newton import Convex, Solution, newton
 from jaxmeta.engine.status import Status
 from jaxmeta.equations import weights
 from jaxmeta.equations.weights import Point
@@ -82,7 +82,9 @@ class ExactMoments(Weighting):
             terms = coordinates(frame, basis, gate, point.terms)
             return point._replace(model=terms, matched=terms)
 
-        beta, _, status = _tilt(points.map(on_gate), coordinates(frame, basis, gate, frame.aim), frame.share)
+        beta, _, status, _ = _tilt(
+            points.map(on_gate), coordinates(frame, basis, gate, frame.aim), frame.share
+        )
         cross = take(take(frame.cov, gate).T, model)
         slopes = frame.model.matrix @ cross @ basis.matrix.T @ beta[1:]
         # A hopeless cell starts from uniform weights, so that it does not hold up its batch.

@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxmeta.engine.checks import all_finite, first_failure, require
 from jaxmeta.engine.linalg import nonzero, value_and_jacobian
-from jaxmeta.engine.newton import newton, noise_scale
 from jaxmeta.engine.precision import by_precision
+from jaxmeta.engine.solvers.newton import newton, noise_scale
 from jaxmeta.engine.status import Status
 
 Residual = Callable[[Array], Array]

@@ -1,7 +1,7 @@
 """A safeguarded Newton solver for square systems."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,11 +18,15 @@ Gauge = Callable[[Array, Array], Array]
 
 
 class Solution(NamedTuple):
-    """A root and the inverse of the Jacobian there. Both mean nothing unless `status` is `OK`."""
+    """A root and the inverse of the Jacobian there. Both mean nothing unless `status` is `OK`.
+
+    A solver that does not have the inverse gives None. `idle` marks parameters that no equation reads.
+    """
 
     x: Array
-    inverse: Array
+    inverse: Any
     status: Array
+    idle: Array | None = None
 
 
 class Convex(NamedTuple):

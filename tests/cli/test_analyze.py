@@ -106,7 +106,7 @@ def test_effects_outlive_an_interrupted_pooling(run, monkeypatch):
         raise KeyboardInterrupt
 
     write(*awkward_tables())
-    monkeypatch.setattr("jaxmeta.pooling.pool.pool", interrupt)
+    monkeypatch.setattr("jaxmeta.pool", interrupt)
     assert run(f"{PAIRWISE} --ipd ipd.csv --out out").code != 0
     np.testing.assert_allclose(jm.load("out").cov, pairwise().effects.cov, atol=1e-12)
 
@@ -140,7 +140,7 @@ def test_advice_is_given_in_flags(message, expected):
 
 def test_a_fit_that_failed_is_no_answer(run, monkeypatch):
     failed = replace(pairwise(), status="not_converged")
-    monkeypatch.setattr("jaxmeta.pooling.pool.pool", lambda *_, **__: failed)
+    monkeypatch.setattr("jaxmeta.pool", lambda *_, **__: failed)
     write(*awkward_tables())
     done = run(f"{PAIRWISE} --ipd ipd.csv --out out")
     assert done.code == 2 and done.out.startswith("There is no pooled estimate")

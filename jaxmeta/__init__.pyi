@@ -1,0 +1,39 @@
+# The public names. Type checkers read this file, and `__init__.py` imports each name from it on first use.
+from .data.demo import demo_tables as demo_tables
+from .data.journal.baseline_table import read_baseline_table as read_baseline_table
+from .data.reading import read_trials as read_trials
+from .data.reading import summarize as summarize
+from .data.trial_arrays import TrialArrays as TrialArrays
+from .data.trials import Trials as Trials
+from .engine.estimate import Stack as Stack
+from .engine.estimate import Stage as Stage
+from .engine.estimate import m_estimate as m_estimate
+from .engine.fit import Fit as Fit
+from .engine.interval import Estimate as Estimate
+from .equations.estimators import Estimator as Estimator
+from .equations.estimators import Row as Row
+from .equations.measures import Measure as Measure
+from .errors import InputError as InputError
+from .errors import JaxmetaWarning as JaxmetaWarning
+from .pooling.covariate_sensitivity import leave_one_covariate_out as leave_one_covariate_out
+from .pooling.pool import pool as pool
+from .pooling.pooled import Pooled as Pooled
+from .pooling.pooled_arrays import PooledArrays as PooledArrays
+from .report.effect_plots import plot_effects as plot_effects
+from .report.effect_plots import plot_heterogeneity as plot_heterogeneity
+from .report.effect_plots import plot_populations as plot_populations
+from .report.network_plot import plot_network as plot_network
+from .report.record import load as load
+from .report.saving import save as save
+from .report.simulation_plots import plot_estimates as plot_estimates
+from .report.simulation_plots import plot_performance as plot_performance
+from .report.weight_plots import plot_balance as plot_balance
+from .report.weight_plots import plot_ess as plot_ess
+from .report.weight_plots import plot_weights as plot_weights
+from .simulation.result import Simulation as Simulation
+from .simulation.simulate import simulate as simulate
+from .transport.effect_arrays import EffectArrays as EffectArrays
+from .transport.effects import Effects as Effects
+from .transport.standardize import standardize as standardize
+
+__version__: str

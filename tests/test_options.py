@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import pytest
 
 import jaxmeta as jm
-from jaxmeta.cli import analyze, tables
+from jaxmeta.cli import aggregate_table, analyze
 from jaxmeta.options import Declared, at_least, option, takes
 
 FLAGS = [
@@ -17,8 +17,8 @@ FLAGS = [
     (analyze.analyze, "standardize"),
     (analyze.analyze, "pool"),
     (analyze.pool_again, "pool"),
-    (tables.summarize, "summarize"),
-    (tables.convert, "read_baseline_table"),
+    (aggregate_table.summarize, "summarize"),
+    (aggregate_table.convert, "read_baseline_table"),
 ]
 
 

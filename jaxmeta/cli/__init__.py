@@ -14,9 +14,9 @@ from typing import Annotated, Any
 import typer
 
 from jaxmeta import __version__
-from jaxmeta.cli import analyze, simulate, tables
+from jaxmeta.cli import aggregate_table, analyze, simulate
 from jaxmeta.cli.cache import use_cache
-from jaxmeta.cli.messages import in_flags, say
+from jaxmeta.cli.flags import in_flags, say
 from jaxmeta.errors import InputError, JaxmetaWarning
 
 app = typer.Typer(
@@ -25,8 +25,8 @@ app = typer.Typer(
 app.command("demo")(analyze.demo)
 app.command("analyze")(analyze.analyze)
 app.command("pool")(analyze.pool_again)
-app.command("summarize")(tables.summarize)
-app.command("convert")(tables.convert)
+app.command("summarize")(aggregate_table.summarize)
+app.command("convert")(aggregate_table.convert)
 app.add_typer(simulate.app, name="simulate")
 
 

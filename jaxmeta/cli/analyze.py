@@ -9,8 +9,7 @@ import typer
 
 import jaxmeta as jm
 from jaxmeta.cli import flags
-from jaxmeta.cli.flags import comma_list, flag, with_options
-from jaxmeta.cli.messages import say
+from jaxmeta.cli.flags import comma_list, flag, say, with_options
 from jaxmeta.data.request import FileOptions, TrialsRequest
 from jaxmeta.errors import InputError, require_choice
 from jaxmeta.pooling.options import Options as PoolOptions
@@ -55,7 +54,7 @@ def analyze(
     Options(**settings).measure_for(trials.outcome_type)
     comparisons = [_comparison(text, trials) for text in indirect or ()]
 
-    from jaxmeta.cli.steps import Analysis
+    from jaxmeta.cli.analysis_steps import Analysis
 
     analysis = Analysis(folder, [context.obj], read, best)
     analysis.standardize(trials, settings)
@@ -83,7 +82,7 @@ def pool_again(
     effects = effects_in(name, record)
     folder = None if out is None else check_folder(out, [name, *effects.inputs])
 
-    from jaxmeta.cli.steps import Analysis
+    from jaxmeta.cli.analysis_steps import Analysis
 
     commands = [*record.get("commands", ()), context.obj]
     analysis = Analysis(folder, commands, record.get("options", {}).get("read_trials"), best)
@@ -106,7 +105,7 @@ def demo(
     read = {"outcome": "pasi75", "covariates": ["male", "age", "bmi", "pasi"], "treated": "risankizumab"}
     trials = jm.read_trials(*tables, **read)
 
-    from jaxmeta.cli.steps import Analysis
+    from jaxmeta.cli.analysis_steps import Analysis
 
     analysis = Analysis(folder, [context.obj], read)
     analysis.standardize(replace(trials, notes=(SYNTHETIC, *trials.notes)), {"measure": "log_rr"})

@@ -1,19 +1,35 @@
-"""Flags made from the declared options, and how their text becomes arguments."""
+"""Flags made from the declared options: their text as arguments, and the library's advice as flags."""
 
 import csv
 import glob
 import inspect
 import json
 import os
+import re
+import shlex
+import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from jaxmeta.data.request import FileOptions, SummaryRequest, TableRequest, TrialsRequest
 from jaxmeta.errors import InputError
 from jaxmeta.options import Declared, Option
+from jaxmeta.pooling.options import Options as PoolOptions
+from jaxmeta.transport.options import Options
 
+_DECLARED = (TrialsRequest, SummaryRequest, TableRequest, FileOptions, Options, PoolOptions)
+_OPTIONS = "|".join(option.name for kind in _DECLARED for option in kind.declarations())
+_TEXT = r"""'[^'\n]*'|"[^"\n]*\""""
+_VALUE = rf"{_TEXT}|\[(?:{_TEXT})\]|\{{(?:{_TEXT}): (?:{_TEXT})\}}|True|\d+(?:\.\d+)?"
+_ARGUMENT = re.compile(rf"(?<=[ (])({_OPTIONS})=(?:({_VALUE})|(?=[ .,;)]|$))")
+_PHRASES = {
+    "read_trials(..., network=True)": "--network",
+    "as in {'name': table}": "as in --ipd NAME=FILE",
+    "anchored_only=False": "--no-anchored-only",
+}
 Command = Callable[..., None]
 
 
@@ -122,3 +138,23 @@ def patient_files(given: Sequence[str] | None) -> tuple[Any, list[str]]:
     if named and plain:
         raise InputError("Give every --ipd as NAME=FILE, or none of them.")
     return named or (plain[0] if len(plain) == 1 else plain or None), [*named.values(), *plain]
+
+
+def say(message: str) -> None:
+    """Progress, a warning or an error."""
+    print(message, file=sys.stderr, flush=True)
+
+
+def in_flags(message: object) -> str:
+    """A message with `--missing drop` in place of `missing='drop'`."""
+    text = f" {message}"
+    for phrase, flag in _PHRASES.items():
+        text = text.replace(phrase, flag)
+    return _ARGUMENT.sub(_as_flag, text)[1:]
+
+
+def _as_flag(match: re.Match[str]) -> str:
+    flag, value = spelling(match[1]), match[2]
+    if value in (None, "True"):
+        return flag
+    return f"{flag} {shlex.quote('='.join(text[1:-1] for text in re.findall(_TEXT, value)) or value)}"

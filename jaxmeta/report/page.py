@@ -14,11 +14,11 @@ from matplotlib.figure import Figure
 from jaxmeta.data.demo import SYNTHETIC
 from jaxmeta.pooling.pooled import Pooled
 from jaxmeta.report import wording
-from jaxmeta.report.effect_plots import effect_pages, plot_heterogeneity, plot_populations
-from jaxmeta.report.network_plot import plot_network
 from jaxmeta.report.page_tables import page_tables
+from jaxmeta.report.plots.effects import effect_pages, plot_heterogeneity, plot_populations
+from jaxmeta.report.plots.network import plot_network
+from jaxmeta.report.plots.weights import plot_balance, plot_ess, plot_weights
 from jaxmeta.report.results import NothingToPlot, Result, effects_of
-from jaxmeta.report.weight_plots import plot_balance, plot_ess, plot_weights
 
 # The browser sets the plots' text, so it finds a font for any script.
 _STYLE: list[Any] = ["default", {"svg.fonttype": "none", "svg.hashsalt": "jaxmeta"}]

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmeta.pooling.pooled import Pooled
-from jaxmeta.report.results import Result, effects_of, overall_effects
-from jaxmeta.report.scale import (
+from jaxmeta.report.digits import (
     failure_text,
     interval_parts,
     interval_texts,
@@ -17,6 +16,7 @@ from jaxmeta.report.scale import (
     sentence_case,
     share_text,
 )
+from jaxmeta.report.results import Result, effects_of, overall_effects
 from jaxmeta.transport.effects import Effects
 
 _MOST_ROWS = 300

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxmeta.errors import InputError, require_choice
 from jaxmeta.pooling.pooled import Pooled
-from jaxmeta.report.scale import measure_name, percent, sentence_case
+from jaxmeta.report.digits import measure_name, percent, sentence_case
 from jaxmeta.transport.effects import Effects
 
 Result: TypeAlias = Effects | Pooled

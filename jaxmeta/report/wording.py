@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import pandas as pd
 
 from jaxmeta.pooling.pooled import Pooled
+from jaxmeta.report.digits import interval_texts, measure_name, percent, share_text
 from jaxmeta.report.results import Result, effects_of, moved_cells, overall_effects
-from jaxmeta.report.scale import interval_texts, measure_name, percent, share_text
 from jaxmeta.transport.effects import Effects
 
 _MOST_SPOKEN = 6

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxmeta as jm
-from jaxmeta.cli.messages import in_flags
+from jaxmeta.cli.flags import in_flags
 from tests.report.samples import awkward_tables, network, network_tables, pairwise
 
 FILES = [

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy.spatial.distance import cdist
 
-from jaxmeta.report import canvas
-from jaxmeta.report.canvas import BLUE, GREY, INK, LITERAL, short_names, text_width
+from jaxmeta.report.plots import canvas
+from jaxmeta.report.plots.canvas import BLUE, GREY, INK, LITERAL, short_names, text_width
 from jaxmeta.report.results import Result, effects_of, moved_cells
 
 

@@ -11,9 +11,9 @@ from matplotlib.text import Text
 
 import jaxmeta as jm
 from jaxmeta.equations.measures import MEASURES
-from jaxmeta.report.canvas import short_names
-from jaxmeta.report.effect_plots import effect_pages
-from jaxmeta.report.scale import interval_texts
+from jaxmeta.report.digits import interval_texts
+from jaxmeta.report.plots.canvas import short_names
+from jaxmeta.report.plots.effects import effect_pages
 from tests.report.samples import AWKWARD, invented, network, pairwise
 
 OF_SIMULATIONS = ("plot_performance", "plot_estimates")

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
-from jaxmeta.report import canvas
-from jaxmeta.report.canvas import BLUE, GREY, INK, LITERAL, ORANGE, PALE, short_names, text_width, write
+from jaxmeta.report.plots import canvas
+from jaxmeta.report.plots.canvas import BLUE, GREY, INK, LITERAL, ORANGE, PALE, short_names, text_width, write
 from jaxmeta.report.results import (
     NothingToPlot,
     Result,

@@ -7,8 +7,9 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from jaxmeta.pooling.pooled import Pooled
-from jaxmeta.report import canvas, forest
-from jaxmeta.report.canvas import BLUE, INK, LITERAL, ORANGE, PALE, short_names, text_width, write
+from jaxmeta.report.digits import interval_texts, measure_name, percent, sentence_case, share_text
+from jaxmeta.report.plots import canvas, forest
+from jaxmeta.report.plots.canvas import BLUE, INK, LITERAL, ORANGE, PALE, short_names, text_width, write
 from jaxmeta.report.results import (
     NothingToPlot,
     Result,
@@ -19,7 +20,6 @@ from jaxmeta.report.results import (
     overall_effects,
     require_estimates,
 )
-from jaxmeta.report.scale import interval_texts, measure_name, percent, sentence_case, share_text
 from jaxmeta.transport.effects import Effects
 
 _MOST_LINES = 42

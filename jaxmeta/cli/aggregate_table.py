@@ -9,8 +9,7 @@ import typer
 
 import jaxmeta as jm
 from jaxmeta.cli import flags
-from jaxmeta.cli.flags import with_options
-from jaxmeta.cli.messages import say
+from jaxmeta.cli.flags import say, with_options
 from jaxmeta.data.request import FileOptions, SummaryRequest, TableRequest
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 import jaxmeta as jm
-from jaxmeta.cli.messages import in_flags, say
+from jaxmeta.cli.flags import in_flags, say
 from jaxmeta.data.demo import SYNTHETIC
 from jaxmeta.data.display import table_text
 from jaxmeta.data.trials import Trials

@@ -14,9 +14,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from jaxmeta.equations.measures import Measure
-from jaxmeta.report import canvas
-from jaxmeta.report.canvas import BLUE, GREY, INK, LITERAL, ORANGE, PALE, text_width, write
-from jaxmeta.report.scale import failure_text, interval_texts, measure_name, sentence_case, shown
+from jaxmeta.report.digits import failure_text, interval_texts, measure_name, sentence_case, shown
+from jaxmeta.report.plots import canvas
+from jaxmeta.report.plots.canvas import BLUE, GREY, INK, LITERAL, ORANGE, PALE, text_width, write
 
 _MARKS = {
     "standardized": ("o", BLUE, "Standardized"),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxmeta as jm
-from jaxmeta.report.simulation_plots import plot_estimates, plot_performance
+from jaxmeta.report.plots.simulation import plot_estimates, plot_performance
 from tests.simulation.toys import run, sample_mean
 
 

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxmeta.errors import InputError
-from jaxmeta.report import canvas
-from jaxmeta.report.canvas import BLUE, GREY, INK, LITERAL, ORANGE, PALE, SIZE
+from jaxmeta.report.plots import canvas
+from jaxmeta.report.plots.canvas import BLUE, GREY, INK, LITERAL, ORANGE, PALE, SIZE
 from jaxmeta.simulation.result import Simulation
 
 _ROW, _TOP, _BOTTOM, _GAP = 0.24, 0.85, 0.75, 0.35  # inches

@@ -1,0 +1,1 @@
+"""Matplotlib figures of results. None changes the back end or `rcParams`."""

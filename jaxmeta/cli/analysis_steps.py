@@ -17,8 +17,8 @@ from jaxmeta.data.trials import Trials
 from jaxmeta.errors import InputError
 from jaxmeta.pooling.pooled import Pooled
 from jaxmeta.report import wording
-from jaxmeta.report.results import Result
-from jaxmeta.report.saving import Run, with_weight_quantiles, write_result
+from jaxmeta.report.results import Result, Run
+from jaxmeta.report.saving import with_weight_quantiles, write_result
 from jaxmeta.transport.effects import Effects
 
 _MOST_CELLS = 30

@@ -102,7 +102,8 @@ def demo(
     folder = None if out is None else check_folder(out, [])
     print(textwrap.fill(SYNTHETIC, 100), end="\n\n", flush=True)
     tables = jm.demo_tables()
-    read = {"outcome": "pasi75", "covariates": ["male", "age", "bmi", "pasi"], "treated": "risankizumab"}
+    covariates = ["male", "age", "bmi", "pasi"]
+    read: dict[str, Any] = {"outcome": "pasi75", "covariates": covariates, "treated": "risankizumab"}
     trials = jm.read_trials(*tables, **read)
 
     from jaxmeta.cli.analysis_steps import Analysis

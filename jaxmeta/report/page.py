@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib import style
 from matplotlib.figure import Figure
@@ -14,11 +13,11 @@ from matplotlib.figure import Figure
 from jaxmeta.data.demo import SYNTHETIC
 from jaxmeta.pooling.pooled import Pooled
 from jaxmeta.report import wording
-from jaxmeta.report.page_tables import page_tables
 from jaxmeta.report.plots.effects import effect_pages, plot_heterogeneity, plot_populations
 from jaxmeta.report.plots.network import plot_network
 from jaxmeta.report.plots.weights import plot_balance, plot_ess, plot_weights
-from jaxmeta.report.results import NothingToPlot, Result, effects_of
+from jaxmeta.report.results import NothingToPlot, Result, Run, effects_of
+from jaxmeta.report.sections import SECTIONS
 
 # The browser sets the plots' text, so it finds a font for any script.
 _STYLE: list[Any] = ["default", {"svg.fonttype": "none", "svg.hashsalt": "jaxmeta"}]
@@ -51,10 +50,8 @@ _PLOTS: dict[str, tuple[Callable[[Any], Figure | list[Figure]], str]] = {
 }
 
 
-def render_page(
-    result: Result, about: Mapping[str, Any], extras: Mapping[str, pd.DataFrame], best: str
-) -> str:
-    """The page of a result. `about` is the head of its `run.json`, and `extras` are tables by file name."""
+def render_page(result: Result, about: Mapping[str, Any], run: Run) -> str:
+    """The page of a result. `about` is the head of its `run.json`."""
     effects = effects_of(result)
     environment = Environment(
         loader=PackageLoader("jaxmeta.report", "."),
@@ -73,7 +70,7 @@ def render_page(
         answer=wording.answer(result),
         warnings=[note for note in about["warnings"] if note != SYNTHETIC],
         plots=plots,
-        tables=list(page_tables(result, extras, best)),
+        tables=[table for section in SECTIONS for table in section(result, run)],
         assumptions=list(wording.assumptions(result)),
         priors=pooled.priors if pooled else "Nothing was pooled, so there are no priors.",
         fit=_fit(pooled) if pooled else "",

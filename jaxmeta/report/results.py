@@ -1,6 +1,9 @@
 """What the plots, the page and the saved files need to know of any result."""
 
-from typing import TypeAlias
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,6 +16,17 @@ from jaxmeta.transport.effects import Effects
 Result: TypeAlias = Effects | Pooled
 
 QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95, "largest": 1.0}
+
+
+@dataclass
+class Run:
+    """What a result does not know of itself: the commands behind it, and more tables and warnings."""
+
+    commands: Sequence[str] = ()
+    reading: Mapping[str, Any] | None = None
+    best: str = "highest"
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
 
 class NothingToPlot(InputError):
@@ -57,21 +71,28 @@ def moved_cells(effects: Effects) -> pd.DataFrame:
     return best.drop_duplicates(["target", "source"]).sort_index()
 
 
+def _cell_weights(effects: Effects) -> Iterator[tuple[Any, np.ndarray]]:
+    """Each cell that has weights, with them. Loaded or imported effects have none, nor do some estimators."""
+    for cell in moved_cells(effects).query("status == 'ok'").itertuples():
+        with suppress(InputError):
+            yield cell, effects.weights(cell.target, cell.source).to_numpy(float)
+
+
 def is_weighted(effects: Effects) -> bool:
-    return effects.options.get("estimator") != "gcomp"
+    """False where the cells show that their estimator, built in or a user's, uses no weights."""
+    if not effects.options or moved_cells(effects).query("status == 'ok'").empty:
+        return effects.options.get("estimator") != "gcomp"
+    return len(effects._tables.get("weight_quantiles", ())) > 0 or any(_cell_weights(effects))
 
 
 def weight_quantiles(effects: Effects) -> pd.DataFrame:
     """The spread of each cell's weights. It holds no patient's row, so it is saved with the effects."""
     if "weight_quantiles" in effects._tables:
         return effects._tables["weight_quantiles"].copy()
-    rows = []
-    cells = moved_cells(effects)
-    if effects._weights is not None and is_weighted(effects):
-        for cell in cells[cells["status"] == "ok"].itertuples():
-            weights = effects.weights(cell.target, cell.source).to_numpy(float)
-            spread = np.quantile(weights, list(QUANTILES.values()))
-            rows.append((cell.target, cell.source, len(weights), cell.ess, *spread))
+    rows = [
+        (cell.target, cell.source, len(weights), cell.ess, *np.quantile(weights, list(QUANTILES.values())))
+        for cell, weights in _cell_weights(effects)
+    ]
     return pd.DataFrame(rows, columns=["target", "source", "n", "ess", *QUANTILES])
 
 

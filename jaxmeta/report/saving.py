@@ -1,9 +1,7 @@
 """`save`: a result to a folder of tables, a report and a record."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -12,19 +10,8 @@ from jaxmeta.errors import InputError, require_choice
 from jaxmeta.pooling.pooled import Pooled
 from jaxmeta.report.folder import PAGE, RECORD, check_folder, remove_stale
 from jaxmeta.report.record import plain, record_text, versions
-from jaxmeta.report.results import Result, effects_of, weight_quantiles
+from jaxmeta.report.results import Result, Run, effects_of, weight_quantiles
 from jaxmeta.transport.effects import Effects
-
-
-@dataclass
-class Run:
-    """What a result does not know of itself: the commands behind it, and more tables and warnings."""
-
-    commands: Sequence[str] = ()
-    reading: Mapping[str, Any] | None = None
-    best: str = "highest"
-    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
 
 
 def save(
@@ -82,7 +69,7 @@ def write_result(result: Result, folder: Path, run: Run, page: bool = True) -> l
     if page:
         from jaxmeta.report.page import render_page  # Matplotlib is slow to import
 
-        write_atomic(folder / PAGE, render_page(result, plain(about), run.tables, run.best))
+        write_atomic(folder / PAGE, render_page(result, plain(about), run))
     return names
 
 

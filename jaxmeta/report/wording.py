@@ -6,7 +6,7 @@ import pandas as pd
 
 from jaxmeta.pooling.pooled import Pooled
 from jaxmeta.report.digits import interval_texts, measure_name, percent, share_text
-from jaxmeta.report.results import Result, effects_of, moved_cells, overall_effects
+from jaxmeta.report.results import Result, effects_of, is_weighted, moved_cells, overall_effects
 from jaxmeta.transport.effects import Effects
 
 _MOST_SPOKEN = 6
@@ -154,7 +154,7 @@ def _transport_assumptions(effects: Effects) -> Iterator[str]:
         f"{f' ({terms})' if terms else ''} and is measured alike in each study. The data cannot confirm this."
     )
     yield "Every kind of patient in a target population could have been in each source trial."
-    if options.get("estimator") == "gcomp":
+    if not is_weighted(effects):
         yield "The outcome model is right, also where the target's patients lie beyond the source's."
     elif options.get("estimator") == "augmented":
         yield "At least one of the weight model and the outcome model is right."

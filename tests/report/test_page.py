@@ -6,13 +6,23 @@ import shutil
 from dataclasses import replace
 from xml.etree import ElementTree
 
+import jax
 import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
 
 import jaxmeta as jm
 from jaxmeta.report import wording
-from tests.report.samples import AWKWARD, awkward_tables, invented, network, pairwise, quietly
+from tests.report.samples import (
+    AWKWARD,
+    READING,
+    awkward_tables,
+    invented,
+    network,
+    pairwise,
+    quietly,
+    tables,
+)
 
 
 @pytest.fixture(scope="module")
@@ -126,3 +136,22 @@ def test_unpooled_effects_in_any_script_get_a_page(tmp_path):
     assert "not pooled" in source and "In the population of 試験 一" in source
     picture = base64.b64decode(re.findall(r"base64,([^\"]+)", source)[0])
     assert "試験 一" in "".join(ElementTree.fromstring(picture).itertext())
+
+
+@pytest.mark.long
+def test_a_users_estimator_without_weights_is_saved_and_not_called_weighted(tmp_path):
+    def crude(means, row):
+        return row.arm * (row.outcome - means)
+
+    mine = jm.Estimator(crude, init=lambda arms, features: np.zeros(arms), weighted=False)
+    trials = jm.read_trials(*tables(dict.fromkeys("abc", ("P", "A")), 2), **READING, treated="A")
+    effects = quietly(jm.standardize, trials, estimator=mine, seed=jax.random.key(1))
+    for result in (lambda: effects, lambda: jm.load(tmp_path)):
+        jm.save(result(), tmp_path)
+        source = source_of(tmp_path)
+        assert "The outcome model is right" in source and "The weight model describes" not in source
+        assert re.findall('alt="Plot: ([^"]*)', source) == ["Each trial in each population", "Balance"]
+        for plot in (jm.plot_weights, jm.plot_ess):
+            with pytest.raises(jm.InputError, match="no source is weighted"):
+                plot(result())
+    assert jm.load(tmp_path).options["estimator"] == "Estimator(crude)"

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import jaxmeta as jm
-from jaxmeta.report.saving import Run, write_result
+from jaxmeta.report.results import Run
+from jaxmeta.report.saving import write_result
 from tests.report.samples import AWKWARD, invented, network, pairwise, quietly
 
 VERSION_1 = Path(__file__).with_name("version_1.json")

@@ -83,7 +83,8 @@ def plot_weights(result: Result, *, target: object = None, source: object = None
     axes.barh(lines, table["q75"] - table["q25"], 0.6, table["q25"], color=PALE, zorder=2)
     medians = axes.plot(table["median"], lines, "|", color=INK, label="Median")
     largest = axes.plot(table["largest"], lines, "o", color=ORANGE, markersize=3.5, label="Largest")
-    axes.set(xlim=(0, 1.05 * max(table["largest"].max(), 1)), ylim=(len(table) - 0.5, -0.5), yticks=[])
+    ends = 1.05 * min(table["q05"].min(), 0), 1.05 * max(table["largest"].max(), 1)
+    axes.set(xlim=ends, ylim=(len(table) - 0.5, -0.5), yticks=[])
     chosen = f" (the {len(table)} most uneven of {count:,} cells)" if count > len(table) else ""
     axes.set_xlabel(f"Weight of a patient{chosen}", **LITERAL)
     rows = [("Source → target", "Effective size"), *zip(labels, sizes, strict=True)]

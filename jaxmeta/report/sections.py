@@ -1,6 +1,9 @@
-"""The tables of the report, as text on the reader's scale."""
+"""The tables of the report, as text on the reader's scale.
 
-from collections.abc import Iterator, Mapping
+A section is a function of the result and its `Run` that yields its tables, or none. `SECTIONS` orders them.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +19,7 @@ from jaxmeta.report.digits import (
     sentence_case,
     share_text,
 )
-from jaxmeta.report.results import Result, effects_of, overall_effects
+from jaxmeta.report.results import Result, Run, effects_of, overall_effects
 from jaxmeta.transport.effects import Effects
 
 _MOST_ROWS = 300
@@ -40,6 +43,16 @@ class Table:
     labels: int
 
 
+Section = Callable[[Result, Run], Iterable[Table]]
+
+
+def _if_pooled(section: Callable[[Pooled, Run], Iterable[Table]]) -> Section:
+    """A section that only a pooled result with estimates has."""
+    return lambda result, run: (
+        section(result, run) if isinstance(result, Pooled) and result.status == "ok" else ()
+    )
+
+
 def _table(title: str, caption: str, columns: Mapping[str, object], labels: int = 1) -> Table:
     rows = pd.DataFrame({place: list(cells) for place, cells in enumerate(columns.values())})  # type: ignore[call-overload]
     if len(rows) > _MOST_ROWS:
@@ -59,46 +72,43 @@ def _words(table: pd.DataFrame, *names: str) -> dict[str, object]:
     return {sentence_case(name.replace("_", " ")): table[name].fillna("") for name in names if name in table}
 
 
-def page_tables(result: Result, extras: Mapping[str, pd.DataFrame], best: str) -> Iterator[Table]:
-    effects = effects_of(result)
-    if isinstance(result, Pooled) and result.status == "ok":
-        for population in (None, *effects.external) if len(result.treatments) > 2 else ():
-            if population is None or population in set(result.populations()["population"]):
-                yield _league(result, population)
-                yield _ranks(result, population, best)
-        yield _populations(result)
-        yield _heterogeneity(result)
-        yield from (_left_out(result, _LEFT_OUT[name], extras[name]) for name in _LEFT_OUT if name in extras)
-    if "indirect" in extras:
-        table = extras["indirect"].fillna({"anchor": "none: unanchored"})
+def _indirect(result: Result, run: Run) -> Iterator[Table]:
+    if "indirect" in run.tables:
+        effects, table = effects_of(result), run.tables["indirect"].fillna({"anchor": "none: unanchored"})
         columns = _words(table, "population", "treatment", "baseline", "source", "anchor")
         columns[_heading(effects, effects.level)] = interval_texts(effects.measure, table)
         caption = "Each joins a source to the population's own trial, through an arm that they share."
         yield _table("Indirect comparisons", caption, columns, 5)
-    if not (studies := effects.studies()).empty:
+
+
+def _studies(result: Result, run: Run) -> Iterator[Table]:
+    if not (studies := effects_of(result).studies()).empty:
         columns = _words(studies, "study", "data", "role", "arms") | {"Patients": _whole(studies["n"])}
-        yield _table(
-            "Studies", "A source has patient rows, and is standardized to every population.", columns, 4
-        )
-    if not (omitted := effects.omitted()).empty:
+        caption = "A source has patient rows, and is standardized to every population."
+        yield _table("Studies", caption, columns, 4)
+
+
+def _omitted(result: Result, run: Run) -> Iterator[Table]:
+    if not (omitted := effects_of(result).omitted()).empty:
         omitted = omitted.assign(cell=omitted["source"] + " → " + omitted["target"])
         omitted = omitted.groupby(["term", "unreported_by"], sort=False)["cell"].agg("; ".join).reset_index()
         columns = _words(omitted, "term", "unreported_by") | {"Cells (source → target)": omitted["cell"]}
         caption = "These cells are not adjusted for these terms. See the assumptions."
         yield _table("Terms left out", caption, columns, 3)
+
+
+def _cells(result: Result, run: Run) -> Iterator[Table]:
+    effects = effects_of(result)
     cells = effects.to_frame()
     columns = _words(cells, "target", "source", "treatment", "baseline")
     figures = {_heading(effects, effects.level): interval_texts(effects.measure, cells)}
+    figures["Effective size"] = _whole(cells["ess"])
     caption = "The effect of each source's version of the treatment in each target's population."
-    yield _table(
-        "Standardized effects",
-        caption,
-        columns | figures | {"Effective size": _whole(cells["ess"])},
-        len(columns),
-    )
+    yield _table("Standardized effects", caption, columns | figures, len(columns))
 
 
-def _populations(pooled: Pooled) -> Table:
+@_if_pooled
+def _populations(pooled: Pooled, run: Run) -> Iterator[Table]:
     effects, rows = pooled.effects, pooled.populations()
     outside = rows["population"].isin(effects.external)
     external = rows[outside].assign(population=rows["population"][outside] + " (external)")
@@ -111,7 +121,15 @@ def _populations(pooled: Pooled) -> Table:
         "Prediction for a new trial": [bounds for _, bounds in interval_parts(effects.measure, wide)],
     }
     caption = "The mean effect over the trials' versions of the treatment, and the range for one more trial."
-    return _table("Pooled effects", caption, columns | figures, len(columns))
+    yield _table("Pooled effects", caption, columns | figures, len(columns))
+
+
+@_if_pooled
+def _network(pooled: Pooled, run: Run) -> Iterator[Table]:
+    for population in (None, *pooled.effects.external) if len(pooled.treatments) > 2 else ():
+        if population is None or population in set(pooled.populations()["population"]):
+            yield _league(pooled, population)
+            yield _ranks(pooled, population, run.best)
 
 
 def _where(population: str | None) -> str:
@@ -161,14 +179,22 @@ def _variances(table: pd.DataFrame) -> list[str]:
     ]
 
 
-def _heterogeneity(pooled: Pooled) -> Table:
+@_if_pooled
+def _heterogeneity(pooled: Pooled, run: Run) -> Iterator[Table]:
     table, measure = pooled.to_frame().tail(len(_MEANINGS)), pooled.effects.measure
     columns = {
         "Parameter": table["parameter"].map(_MEANINGS),
         f"Estimate ({percent(pooled.options['level'])} interval)": _variances(table),
     }
     caption = f"Variances of the {'log ' if measure.ratio else ''}{measure_name(measure)} between trials."
-    return _table("Heterogeneity", caption, columns)
+    yield _table("Heterogeneity", caption, columns)
+
+
+@_if_pooled
+def _sensitivity(pooled: Pooled, run: Run) -> Iterable[Table]:
+    return [
+        _left_out(pooled, what, run.tables[name]) for name, what in _LEFT_OUT.items() if name in run.tables
+    ]
 
 
 def _left_out(pooled: Pooled, what: str, table: pd.DataFrame) -> Table:
@@ -185,3 +211,15 @@ def _left_out(pooled: Pooled, what: str, table: pd.DataFrame) -> Table:
         figures["Cells without an estimate"] = _whole(rows["failed_cells"])
     caption = f"The pooled effect, estimated again without each {what} in turn."
     return _table(f"Leaving out one {what}", caption, columns | figures, len(columns))
+
+
+SECTIONS: list[Section] = [
+    _network,
+    _populations,
+    _heterogeneity,
+    _sensitivity,
+    _indirect,
+    _studies,
+    _omitted,
+    _cells,
+]

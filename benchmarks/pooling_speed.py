@@ -51,7 +51,7 @@ def _timed(lane: Callable[[Any], Any], keys: Any) -> tuple[Any, float, float]:
 def _nuts_agreement(data: list[Any], keys: Any, ours: dict[str, Any], theirs: list[dict]) -> str:
     """The gap between the medians in Monte Carlo errors, and both sides' effective draws by one rule."""
     import jaxmeta as jm
-    from jaxmeta.pooling.diagnostics import diagnostics_table, mixing
+    from jaxmeta.pooling.summaries import diagnostics_table, mixing
     from jaxmeta.simulation.studies.pooling import OPTIONS, TRUTH
 
     refits = [jm.pool(cells, seed=key, **OPTIONS) for cells, key in zip(data, keys, strict=True)]

@@ -15,10 +15,11 @@ from .equations.estimators import Row as Row
 from .equations.measures import Measure as Measure
 from .errors import InputError as InputError
 from .errors import JaxmetaWarning as JaxmetaWarning
-from .pooling.covariate_sensitivity import leave_one_covariate_out as leave_one_covariate_out
 from .pooling.pool import pool as pool
+from .pooling.pool import pooling_model as pooling_model
 from .pooling.pooled import Pooled as Pooled
 from .pooling.pooled_arrays import PooledArrays as PooledArrays
+from .pooling.sensitivity import leave_one_covariate_out as leave_one_covariate_out
 from .report.plots.effects import plot_effects as plot_effects
 from .report.plots.effects import plot_heterogeneity as plot_heterogeneity
 from .report.plots.effects import plot_populations as plot_populations

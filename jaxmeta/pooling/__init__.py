@@ -1,1 +1,1 @@
-"""The model with two random effects, by REML and by NUTS."""
+"""Pool the cells with two random effects: labels, messages and results around `kernel`."""

@@ -1,17 +1,20 @@
-"""`pool`: one random-effect model for all the standardized effects."""
+"""`pool` fits one random-effect model to all the standardized effects, and `pooling_model` hands it over."""
 
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, Protocol, cast, overload
 
-import numpy as np
+import jax
 
-from jaxmeta.errors import InputError
+from jaxmeta.engine.precision import as_float, is_tracing, precise
+from jaxmeta.errors import InputError, warn
 from jaxmeta.options import takes
-from jaxmeta.pooling.labelled import pool_effects
+from jaxmeta.pooling.contrasts import read_contrasts
+from jaxmeta.pooling.fitting import NOT_A_COVARIANCE, fit_arrays, fit_contrasts, kernel_arguments
+from jaxmeta.pooling.kernel.design import population_names
+from jaxmeta.pooling.kernel.fit import prepare
 from jaxmeta.pooling.options import Options
 from jaxmeta.pooling.pooled import Pooled
 from jaxmeta.pooling.pooled_arrays import PooledArrays
-from jaxmeta.pooling.run import Contrasts, run
 from jaxmeta.transport.effect_arrays import EffectArrays
 from jaxmeta.transport.effects import Effects
 
@@ -54,15 +57,46 @@ def pool(
     "omega2", "xi2" or "tau2" (variances).
     """
     options = Options.of(locals())
-    if isinstance(effects, Effects):
-        return pool_effects(effects, options)
-    if not isinstance(effects, EffectArrays):
-        raise InputError(
-            f"pool takes the result of standardize or Effects.from_frame, not {type(effects).__name__}."
-        )
-    count = len(effects.labels)
-    if np.shape(effects.estimate) != (count,) or np.shape(effects.cov) != (count, count):
-        raise InputError(f"pool takes one set of {count} contrasts and their covariance. For many, use vmap.")
-    return run(
-        Contrasts.of(effects, effects.labels, effects.estimate, effects.cov, effects.status == 0), options
-    )
+    contrasts = read_contrasts(effects)
+    if isinstance(effects, EffectArrays):
+        return fit_arrays(contrasts, options, kernel_arguments(contrasts, options))
+    status, notes, stated, *fit = fit_contrasts(effects, contrasts, options)
+    for note in notes:
+        warn(note)
+    return Pooled(effects, status, notes, stated, options, *fit)
+
+
+_prepare = precise(jax.jit(prepare, static_argnums=0))
+
+
+def pooling_model(
+    effects: Effects | EffectArrays,
+    *,
+    model: str = "crossed",
+    residual: str = "exchangeable",
+    priors: Any = "weak",
+    prior_scale: float | None = None,
+) -> Callable[[], None]:
+    """The NumPyro model that `pool` samples, as a function without arguments.
+
+    It samples the scales, such as `omega` and `xi`, and records `theta`, `population_effect`, `omega2`,
+    `xi2`, `tau2` and `case_mix_share`. Its attribute `populations` names those of `population_effect`, in
+    the order of the cells. External targets are no part of it. In a network the effects have a last axis
+    for `effects.treatments[1:]`, each against the control.
+    """
+    from jaxmeta.pooling.kernel.model import with_effects
+
+    options, contrasts = Options.of(locals()), read_contrasts(effects)
+    plan, *_, chosen = arguments = kernel_arguments(contrasts, options)
+    parts = _prepare(*arguments)[0]
+    if not is_tracing() and not all(part.valid for part in parts):
+        raise InputError(NOT_A_COVARIANCE)
+    fitted = () if plan.model == "classical" else population_names(contrasts.fitted, ())
+    targets = effects.to_frame()["target"].unique() if isinstance(effects, Effects) else fitted
+    names = tuple(name for name in targets if name in fitted)
+
+    def random_effects() -> None:
+        with_effects(plan.model, chosen, jax.tree.map(as_float, parts), [fitted.index(n) for n in names])
+
+    random_effects.populations = names  # type: ignore[attr-defined]
+    return random_effects

@@ -68,15 +68,9 @@ class Pooled(Printable):
 
         With more than two treatments, `theta[A]` is the effect of A against the control.
         """
-        from jaxmeta.pooling.diagnostics import effect_names
-        from jaxmeta.pooling.pooled_arrays import HETEROGENEITY
+        from jaxmeta.pooling.summaries import parameter_table
 
-        control, *others = self.treatments
-        found = [self._arrays.contrast(name, control) for name in others]
-        found += map(self._arrays.parameter, HETEROGENEITY)
-        table = pd.DataFrame(map(_numbers, found), columns=_NUMBERS, dtype=float)
-        table.insert(0, "parameter", [*effect_names(self.treatments), *HETEROGENEITY])
-        return table
+        return parameter_table(self._arrays)
 
     def populations(self) -> pd.DataFrame:
         """θ + β for each population that has a summary, and a prediction interval for a new trial there.
@@ -118,7 +112,7 @@ class Pooled(Printable):
 
         Rank 1 has the highest outcome. Where the outcome is a harm, give `best="lowest"`.
         """
-        from jaxmeta.pooling.ranks import rank_table
+        from jaxmeta.pooling.summaries import rank_table
 
         require_choice("best", best, ("highest", "lowest"))
         seed = 0 if is_key(self._options.seed) else self._options.seed
@@ -130,7 +124,7 @@ class Pooled(Printable):
 
     def to_arviz(self) -> Any:
         """The draws as `arviz.InferenceData`. It needs the extra `jaxmeta[arviz]`."""
-        from jaxmeta.pooling.diagnostics import inference_data
+        from jaxmeta.pooling.summaries import inference_data
 
         return inference_data(self._arrays)
 
@@ -140,9 +134,10 @@ class Pooled(Printable):
         With a `population`, the `theta` rows are the effects there, and its own trial stays in. Each row
         has a `status`, and a `note` that holds the refit's new warnings.
         """
-        from jaxmeta.pooling.leave_out import leave_one_trial_out
+        from jaxmeta.pooling.sensitivity import leave_one_trial_out
 
-        return leave_one_trial_out(self, self._options, None if population is None else str(population))
+        name = None if population is None else str(population)
+        return leave_one_trial_out(self.effects, self._options, self._arrays, self.notes, name)
 
     def _sections(self) -> list[str | pd.DataFrame]:
         options, table = self._options, self.to_frame()

@@ -9,10 +9,10 @@ import numpy as np
 from jaxmeta.engine.interval import Estimate
 from jaxmeta.engine.status import Status
 from jaxmeta.errors import InputError, require_choice, suggestion
-from jaxmeta.pooling.design import corners
-from jaxmeta.pooling.fits import Posterior, RemlFit, namespace
+from jaxmeta.pooling.kernel.design import corners
+from jaxmeta.pooling.kernel.fit import Posterior, RemlFit, namespace
+from jaxmeta.pooling.kernel.likelihood import HETEROGENEITY
 
-HETEROGENEITY = ("omega2", "xi2", "tau2", "case_mix_share")
 _STATIC = {"static": True}
 
 

@@ -1,82 +1,22 @@
-"""The priors of the fixed effects and of the scales."""
+"""The priors that the options ask for, and what to tell the user about them."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 from numpyro.distributions import HalfNormal, Uniform
 
 from jaxmeta.equations.measures import MEASURES, Measure
 from jaxmeta.errors import InputError
+from jaxmeta.pooling.kernel.design import against_control
+from jaxmeta.pooling.kernel.fit import Posterior
+from jaxmeta.pooling.kernel.model import Priors, Recipe
 from jaxmeta.pooling.options import Options, describe
 
-_SYMBOLS = {"omega": "ω", "xi": "ξ", "tau": "τ"}
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Recipe:
-    """A built-in prior. A distribution's own leaves change order between processes, and miss the cache."""
-
-    family: Any = field(metadata={"static": True})
-    arguments: tuple[Any, ...]
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Priors:
-    """The SD of the normal prior on an effect, and a distribution for each SD or, if `squared`, variance."""
-
-    effect_sd: Any
-    given: tuple[Any, ...]
-    squared: tuple[bool, ...] = field(metadata={"static": True})
-
-    @property
-    def scales(self) -> list[Any]:
-        return [
-            p.family(*p.arguments, validate_args=False) if isinstance(p, _Recipe) else p for p in self.given
-        ]
-
-    def variances(self, x: Array) -> tuple[Array, Array]:
-        """The variances at an unconstrained point, and the log prior density of that point."""
-        values, densities = zip(*map(_constrained, self.scales, x), strict=True)
-        variances = [v if squared else v**2 for v, squared in zip(values, self.squared, strict=True)]
-        return jnp.stack(variances), jnp.stack(densities).sum()
-
-    def implausible(self, i: int) -> float:
-        """A value that the prior of scale `i` all but rules out, or infinity if none is known."""
-        prior = self.scales[i]
-        if isinstance(prior, HalfNormal):
-            return 3 * float(prior.scale)
-        low, high = getattr(prior.support, "lower_bound", 0), getattr(prior.support, "upper_bound", math.inf)
-        return float(low + 0.8 * (high - low))
-
-    def sentence(self, names: tuple[str, ...]) -> str:
-        normal = f"Normal(mean 0, SD {float(self.effect_sd):.4g})"
-        parts = [f"{normal if math.isfinite(self.effect_sd) else 'flat'} on each overall effect"]
-        for name, prior, squared in zip(names, self.scales, self.squared, strict=True):
-            cut = ", cut off at zero," if getattr(prior.support, "lower_bound", -1) < 0 else ""
-            what = f"variance {_SYMBOLS[name]}²" if squared else f"standard deviation {_SYMBOLS[name]}"
-            parts.append(f"{describe(prior)}{cut} on the {what}")
-        return f"The priors are {'; '.join(parts)}."
-
-
-def _constrained(prior: Any, x: Array) -> tuple[Array, Array]:
-    """A point in the positive part of the prior's support, and the log density of `x`."""
-    low = jnp.maximum(getattr(prior.support, "lower_bound", 0.0), 0.0)
-    high = getattr(prior.support, "upper_bound", None)
-    if high is None:
-        value, log_slope = low + jnp.exp(x), x
-    else:
-        bounded = jnp.isfinite(high)
-        log_share = jnp.where(bounded, jax.nn.log_sigmoid(x), x)
-        value = low + jnp.where(bounded, high - low, 1) * jnp.exp(log_share)
-        log_slope = 2 * log_share - x
-    return value, prior.log_prob(value) + log_slope
+_SYMBOLS = {"omega": "standard deviation ω", "xi": "standard deviation ξ", "tau": "standard deviation τ"}
+_SYMBOLS |= {"omega2": "variance ω²", "xi2": "variance ξ²", "tau2": "variance τ²"}
 
 
 def _default_scale(measure: Measure, outcome_sd: Any) -> Any:
@@ -94,8 +34,8 @@ def choose_priors(options: Options, names: tuple[str, ...], measure: Measure, ou
     """The priors that the options ask for, on the scales called `names`."""
     given = options.priors
     if isinstance(given, str) and given != "weak":
-        uniform = _Recipe(Uniform, (0.0, 100.0))
-        return Priors(math.sqrt(1000), (uniform,) * len(names), (given == "uniform_variance",) * len(names))
+        sites = tuple(f"{name}2" for name in names) if given == "uniform_variance" else names
+        return Priors(math.sqrt(1000), (Recipe(Uniform, (0.0, 100.0)),) * len(names), sites)
     if not isinstance(given, Mapping):
         given = {} if isinstance(given, str) else dict.fromkeys(names, given)
     if unused := [key for key in given if key.removesuffix("2") not in names]:
@@ -108,6 +48,39 @@ def choose_priors(options: Options, names: tuple[str, ...], measure: Measure, ou
             f"The default priors need a scale, and none is known for these effects ({measure.name}). Give "
             "prior_scale, the largest between-trial SD that would not surprise you, or use method='reml'."
         )
-    weak = None if scale is None else _Recipe(HalfNormal, (scale,))
-    chosen = tuple(given.get(name, given.get(f"{name}2", weak)) for name in names)
-    return Priors(math.inf if scale is None else 100 * scale, chosen, tuple(f"{n}2" in given for n in names))
+    weak = None if scale is None else Recipe(HalfNormal, (scale,))
+    sites = tuple(f"{name}2" if f"{name}2" in given else name for name in names)
+    return Priors(math.inf if scale is None else 100 * scale, tuple(given.get(s, weak) for s in sites), sites)
+
+
+def sentence(priors: Priors) -> str:
+    normal = f"Normal(mean 0, SD {float(priors.effect_sd):.4g})"
+    parts = [f"{normal if math.isfinite(priors.effect_sd) else 'flat'} on each overall effect"]
+    for site, prior in priors.scales.items():
+        cut = ", cut off at zero," if getattr(prior.support, "lower_bound", -1) < 0 else ""
+        parts.append(f"{describe(prior)}{cut} on the {_SYMBOLS[site]}")
+    return f"The priors are {'; '.join(parts)}."
+
+
+def conflicts(priors: Priors, fit: Posterior) -> Iterator[str]:
+    """Warnings about priors that the data press against."""
+    effects = against_control(fit.overall)
+    if (np.abs(np.median(effects, axis=(0, 1))) + effects.std((0, 1))).max() > priors.effect_sd:
+        yield (
+            f"The prior on the overall effect has the SD {float(priors.effect_sd):.3g}, which is not vague "
+            "for such effects and pulls them toward zero. Use priors='weak' with a larger prior_scale."
+        )
+    for i, (site, prior) in enumerate(priors.scales.items()):
+        if (limit := _implausible(prior)) < np.median(fit.variances[..., i] ** (1 if "2" in site else 0.5)):
+            yield (
+                f"The data push {site} past {limit:.3g}, where its prior runs out, so it is underestimated "
+                "and the intervals are too narrow. Use a wider prior, or a larger prior_scale."
+            )
+
+
+def _implausible(prior: Any) -> float:
+    """A value that the prior all but rules out, or infinity if none is known."""
+    if isinstance(prior, HalfNormal):
+        return 3 * float(prior.scale)
+    low, high = getattr(prior.support, "lower_bound", 0), getattr(prior.support, "upper_bound", math.inf)
+    return float(low + 0.8 * (high - low))

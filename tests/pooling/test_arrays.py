@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import jaxmeta as jm
 from jaxmeta.engine.status import Status
-from jaxmeta.pooling.run import QUICK_TO_COMPILE
+from jaxmeta.pooling.fitting import QUICK_TO_COMPILE
 from jaxmeta.simulation.studies import pooling as second_study
 from tests.pooling.cases import as_arrays, pool, pooled, stored, table
 

@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose
 
 import jaxmeta as jm
 from jaxmeta.equations.measures import MEASURES
+from jaxmeta.pooling.kernel.reml import MAX_ITERATIONS
 from jaxmeta.pooling.options import Options
 from jaxmeta.pooling.priors import choose_priors
-from jaxmeta.pooling.reml import MAX_ITERATIONS
 from tests.pooling.cases import NUMBERS, own_cells, pool, quietly, stored, table
 
 
@@ -142,6 +142,6 @@ def test_bad_options(options, message):
 def test_the_scale_of_the_weak_priors():
     for name, scale in {"log_or": 0.5, "rd": 0.25, "md": 6.0}.items():
         priors = choose_priors(Options(), ("tau",), MEASURES[name], 12.0)
-        assert (priors.scales[0].scale, priors.effect_sd) == (scale, 100 * scale)
+        assert (priors.scales["tau"].scale, priors.effect_sd) == (scale, 100 * scale)
     with pytest.raises(jm.InputError, match="Give prior_scale"):
         jm.pool(jm.Effects.from_frame(*stored(0), "md"))

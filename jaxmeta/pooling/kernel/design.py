@@ -1,4 +1,4 @@
-"""From the labels of the contrasts to the design matrices of the model.
+"""The design matrices of the contrasts, and `Cells`, which joins them to the numbers.
 
 Arms are placed at the corners of a regular simplex with edges of length one, and a contrast is the edge
 between two corners. Independent effects on the simplex's axes then give every contrast the same variance,
@@ -10,10 +10,11 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 Label = tuple[str, str, str, str]
-_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -27,7 +28,7 @@ class Rows:
     target: Any
     source: Any
     cell: Any
-    counts: tuple[int, int, int] = field(metadata=_STATIC)
+    counts: tuple[int, int, int] = field(metadata={"static": True})
 
 
 class Design(NamedTuple):
@@ -43,10 +44,61 @@ class Design(NamedTuple):
     outside: Any
 
 
+class Cells(NamedTuple):
+    """Contrasts, their covariance and their design. Those that are not `ok` hold zeros.
+
+    The numbers are in multiples of `unit`, a typical standard error.
+    """
+
+    estimate: Array
+    cov: Array
+    ok: Array
+    rows: Rows
+    unit: Array
+
+    def take(self, index: Any) -> "Cells":
+        rows = jax.tree.map(lambda column: column[index], self.rows)
+        return Cells(self.estimate[index], self.cov[index][:, index], self.ok[index], rows, self.unit)
+
+    def keep(self, wanted: Array) -> "Cells":
+        ok = self.ok & wanted
+        cov = jnp.where(ok[:, None] & ok[None], self.cov, 0)
+        return self._replace(estimate=jnp.where(ok, self.estimate, 0), cov=cov, ok=ok)
+
+    def masked(self, columns: Array) -> Array:
+        return jnp.where(self.ok[:, None], columns, 0)
+
+    def within_sources(self) -> "Cells":
+        return self._replace(cov=jnp.where(same(self.rows.source), self.cov, 0))
+
+    def per_cell(self, values: Array) -> Array:
+        return jax.ops.segment_sum(values, self.rows.cell, self.rows.counts[2])
+
+    def cell_labels(self, labels: Array) -> Array:
+        """Each cell's target or source, from its rows'."""
+        return jnp.zeros(self.rows.counts[2], labels.dtype).at[self.rows.cell].max(labels)
+
+    def cells_per_source(self) -> Array:
+        present = self.per_cell(self.ok.astype(self.cov.dtype)) > 0
+        source = self.cell_labels(self.rows.source)
+        return jax.ops.segment_sum(present.astype(self.cov.dtype), source, self.rows.counts[1])
+
+
+def same(labels: Array) -> Array:
+    return labels[:, None] == labels[None]
+
+
 def corners(count: int) -> np.ndarray:
     """The corners of a regular simplex with unit edges, one in each row."""
     arm, axis = np.arange(count)[:, None], np.arange(1, count)[None]
     return np.where(arm == axis, axis, -1.0 * (arm < axis)) / np.sqrt(2 * axis * (axis + 1))
+
+
+def against_control(points: Any) -> Any:
+    """Each treatment's effect against the control, on a last axis that two treatments do without."""
+    places = corners(points.shape[-1] + 1)
+    effects = points @ (places[1:] - places[:1]).T
+    return effects[..., 0] if len(places) == 2 else effects
 
 
 def unique(items: Iterable[Any]) -> dict[Any, int]:
@@ -57,12 +109,6 @@ def unique(items: Iterable[Any]) -> dict[Any, int]:
 def population_names(labels: Sequence[Label], external: Sequence[str]) -> tuple[str, ...]:
     """The targets in the fit, and then the external ones."""
     return tuple(sorted(unique(label[0] for label in labels), key=lambda name: name in external))
-
-
-def has_split(labels: Sequence[Label]) -> bool:
-    """Whether some target or source has two cells. If none has, only the total heterogeneity shows."""
-    cells = {label[:2] for label in labels}
-    return any(len({cell[side] for cell in cells}) < len(cells) for side in (0, 1))
 
 
 def build_design(labels: Sequence[Label], treatments: Sequence[str], external: Sequence[str]) -> Design:

@@ -1,7 +1,6 @@
-"""How well the fit went, and the draws behind it."""
+"""Tables and draws from a fit: its parameters, the treatments' ranks, and how well the fit went."""
 
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,22 +9,58 @@ from scipy.special import ndtri
 
 from jaxmeta.engine.status import Status
 from jaxmeta.errors import InputError
-from jaxmeta.pooling.design import corners
-from jaxmeta.pooling.fits import Posterior
-from jaxmeta.pooling.models import SCALES, heterogeneity
-from jaxmeta.pooling.pooled_arrays import HETEROGENEITY, PooledArrays
+from jaxmeta.pooling.kernel.design import against_control, corners
+from jaxmeta.pooling.kernel.fit import Posterior
+from jaxmeta.pooling.kernel.likelihood import HETEROGENEITY, SCALES, heterogeneity
+from jaxmeta.pooling.pooled_arrays import PooledArrays
 
-_GOOD_R_HAT, _ENOUGH_DRAWS = 1.01, 400
-
-
-def effect_names(treatments: tuple[str, ...]) -> list[str]:
-    """The name of each treatment's overall effect against the control."""
-    return ["theta"] if len(treatments) == 2 else [f"theta[{name}]" for name in treatments[1:]]
+_REML_DRAWS = 100_000
 
 
-def _against_control(arrays: PooledArrays, points: np.ndarray) -> np.ndarray:
-    places = corners(len(arrays.treatments))
-    return points @ (places[1:] - places[:1]).T
+def effect_names(treatments: tuple[str, ...], network: bool = False) -> list[str]:
+    """The name of each treatment's effect against the control."""
+    return [f"theta[{name}]" for name in treatments[1:]] if network or len(treatments) > 2 else ["theta"]
+
+
+def parameter_table(arrays: PooledArrays, population: object = None, network: bool = False) -> pd.DataFrame:
+    """The effects, overall or in one population, and the heterogeneity."""
+    control, *others = arrays.treatments
+    found = [arrays.contrast(name, control, population) for name in others]
+    found += map(arrays.parameter, HETEROGENEITY)
+    names = [*effect_names(arrays.treatments, network), *HETEROGENEITY]
+    numbers = {
+        part: np.array([getattr(row, part) for row in found]) for part in ("estimate", "lower", "upper")
+    }
+    return pd.DataFrame({"parameter": names} | numbers)
+
+
+def _arm_draws(arrays: PooledArrays, place: int | None, seed: int) -> np.ndarray:
+    """Draws of the arms' effects, in the order of their names. REML's are from its multivariate t."""
+    places = corners(len(arrays.treatments))[np.argsort(arrays.treatments)]
+    if isinstance(arrays.fit, Posterior):
+        return arrays.fit.points(place).reshape(-1, places.shape[1]) @ places.T
+    mean, cov = arrays.fit.law(place)
+    values, vectors = np.linalg.eigh(places @ cov @ places.T)
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    random, df = np.random.default_rng(seed), int(arrays.fit.df)
+    noise = random.standard_normal((_REML_DRAWS, len(places))) @ root
+    return places @ mean + noise / np.sqrt(random.chisquare(df, (_REML_DRAWS, 1)) / df)
+
+
+def rank_table(arrays: PooledArrays, place: int | None, best: str, seed: int) -> pd.DataFrame:
+    """One row for each treatment and rank."""
+    names = sorted(arrays.treatments)
+    shares = np.full((len(names), len(names)), np.nan)
+    if (arrays.status if place is None else arrays.population_status[place]) == 0:
+        draws = _arm_draws(arrays, place, seed)
+        ranks = np.argsort(np.argsort(-draws if best == "highest" else draws, axis=1), axis=1)
+        shares = np.array([np.bincount(column, minlength=len(names)) / len(column) for column in ranks.T])
+    rows = [
+        (name, rank, share)
+        for name in arrays.treatments
+        for rank, share in enumerate(shares[names.index(name)], start=1)
+    ]
+    return pd.DataFrame(rows, columns=["treatment", "rank", "probability"])
 
 
 def _variance_draws(arrays: PooledArrays) -> dict[str, np.ndarray]:
@@ -53,38 +88,10 @@ def diagnostics_table(arrays: PooledArrays) -> pd.DataFrame:
         return pd.DataFrame({"parameter": fitted}).assign(
             converged=converged, iterations=int(fit.iterations), df=int(fit.df)
         )
-    overall = np.moveaxis(_against_control(arrays, fit.overall), -1, 0)
+    overall = np.moveaxis(np.atleast_3d(against_control(fit.overall)), -1, 0)
     draws = dict(zip(names, overall, strict=True)) | _variance_draws(arrays)
     rows = [(name, *mixing(values), int(fit.diverging.sum())) for name, values in draws.items()]
     return pd.DataFrame(rows, columns=["parameter", "r_hat", "ess", "divergences"])
-
-
-def sampler_notes(arrays: PooledArrays, table: pd.DataFrame, priors: Any) -> Iterator[str]:
-    """Warnings about the chains, and about priors that the data press against."""
-    if arrays.status != Status.OK:
-        yield "The chains did not converge, so there are no estimates. Raise warmup and draws, or use REML."
-        return
-    if divergences := table["divergences"].iloc[0]:
-        yield f"NUTS diverged {divergences} times, so intervals may be off. Raise warmup, or compare REML."
-    if table["r_hat"].max() > _GOOD_R_HAT or table["ess"].min() < _ENOUGH_DRAWS:
-        yield (
-            f"The chains are too short (R-hat up to {table['r_hat'].max():.3f}, and as few as "
-            f"{table['ess'].min():.0f} effective draws). Raise draws."
-        )
-    effects = _against_control(arrays, np.asarray(arrays.fit.overall))
-    if (np.abs(np.median(effects, axis=(0, 1))) + effects.std((0, 1))).max() > priors.effect_sd:
-        yield (
-            f"The prior on the overall effect has the SD {float(priors.effect_sd):.3g}, which is not vague "
-            "for such effects and pulls them toward zero. Use priors='weak' with a larger prior_scale."
-        )
-    for i, name in enumerate(SCALES[arrays.model]):
-        values = arrays.fit.variances[..., i] ** (1 if priors.squared[i] else 0.5)
-        if (limit := priors.implausible(i)) < np.median(values):
-            yield (
-                f"The data push {name}{'2' * priors.squared[i]} past {limit:.3g}, where its prior runs out, "
-                "so it is underestimated and the intervals are too narrow. Use a wider prior, or a larger "
-                "prior_scale."
-            )
 
 
 def inference_data(arrays: PooledArrays) -> Any:
@@ -103,10 +110,9 @@ def inference_data(arrays: PooledArrays) -> Any:
     effects = {"theta": arrays.fit.overall}
     if len(kept):
         effects["population_effect"] = arrays.fit.populations[:, :, kept]
-    effects = {name: _against_control(arrays, points) for name, points in effects.items()}
+    effects = {name: against_control(points) for name, points in effects.items()}
     dims = {"theta": ["treatment"], "population_effect": ["population", "treatment"]}
     if len(arrays.treatments) == 2:
-        effects = {name: draws[..., 0] for name, draws in effects.items()}
         dims = {name: axes[:-1] for name, axes in dims.items()}
     return arviz.from_dict(
         posterior={name: draws.copy() for name, draws in (effects | _variance_draws(arrays)).items()},

@@ -16,7 +16,7 @@ from numpyro.infer.hmc import hmc
 from scipy.special import ndtr
 
 from jaxmeta.engine.precision import by_precision
-from jaxmeta.pooling.batches import in_batches
+from jaxmeta.pooling.kernel.batches import in_batches
 
 _KNOTS = np.linspace(-3.5, 3.5, 8)
 _ROUNDING = 0.9

@@ -1,0 +1,178 @@
+"""Call the kernel on labelled contrasts, and turn what it finds into messages."""
+
+from collections.abc import Iterator
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.linalg import lapack
+from threadpoolctl import ThreadpoolController
+
+from jaxmeta.engine.compiling import COMPILER_OPTIONS
+from jaxmeta.engine.keys import as_key
+from jaxmeta.engine.lapack import without_deadlock
+from jaxmeta.engine.precision import is_tracing, precise
+from jaxmeta.engine.status import Status
+from jaxmeta.errors import InputError
+from jaxmeta.pooling.contrasts import (
+    Contrasts,
+    check_structure,
+    connected_parts,
+    grouped,
+    listed,
+    unreplicated,
+)
+from jaxmeta.pooling.kernel.design import build_design, population_names
+from jaxmeta.pooling.kernel.fit import Plan, Posterior, Result, fit_cells
+from jaxmeta.pooling.kernel.likelihood import SCALES
+from jaxmeta.pooling.kernel.reml import MAX_ITERATIONS
+from jaxmeta.pooling.options import Options
+from jaxmeta.pooling.pooled_arrays import PooledArrays
+from jaxmeta.pooling.summaries import diagnostics_table
+from jaxmeta.transport.effects import Effects
+
+ILL_CONDITIONED, _GOOD_R_HAT, _ENOUGH_DRAWS = 1e4, 1.01, 400
+_STATUS = {Status.OK: "ok", Status.SINGULAR: "flat_likelihood", Status.NOT_CONVERGED: "not_converged"}
+NOT_A_COVARIANCE = "The cells' covariance is not positive semi-definite, so they cannot be pooled."
+
+
+def _fit(plan: Plan, *arrays: Any) -> Result:
+    return without_deadlock(partial(fit_cells, plan), *arrays)
+
+
+_traced = jax.jit(_fit, static_argnums=0)
+# One analysis spends far longer compiling than running, and its work is in LAPACK and BLAS anyway.
+QUICK_TO_COMPILE = COMPILER_OPTIONS | {"xla_backend_optimization_level": 1}
+_quick = jax.jit(_fit, static_argnums=0, compiler_options=QUICK_TO_COMPILE)
+_libraries = cache(ThreadpoolController)
+
+
+def _concrete(*arguments: Any) -> Result:
+    """BLAS threads spin between the many small factorizations, and on a busy machine that takes minutes."""
+    with _libraries().limit(limits=1, user_api="blas"):
+        return jax.block_until_ready(_quick(*arguments))
+
+
+def kernel_arguments(contrasts: Contrasts, options: Options) -> tuple[Any, ...]:
+    """The plan for the model that the contrasts allow, the design, the numbers and the priors."""
+    model, priors, sampled = contrasts.model(options.model), None, options.method == "nuts"
+    check_structure(model, contrasts.fitted, contrasts.treatments)
+    if sampled:
+        from jaxmeta.pooling.priors import choose_priors
+
+        priors = choose_priors(options, SCALES[model], contrasts.measure, contrasts.outcome_sd)
+    lengths = map(int, (options.chains, options.warmup, options.draws) if sampled else (0, 0, 0))
+    # Only REML needs the level inside the kernel.
+    plan = Plan(model, options.method, options.residual, 0.0 if sampled else options.level, *lengths)
+    design = build_design(contrasts.labels, contrasts.treatments, contrasts.external)
+    return plan, design, contrasts.estimate, contrasts.cov, contrasts.ok, priors
+
+
+@precise
+def fit_arrays(contrasts: Contrasts, options: Options, arguments: tuple[Any, ...]) -> PooledArrays:
+    """Run the kernel on its `kernel_arguments`."""
+    model, key = arguments[0].model, as_key(options.seed) if options.method == "nuts" else None
+    fit, status, by_population = (_traced if is_tracing() else _concrete)(*arguments, key)
+    names = () if model == "classical" else population_names(contrasts.labels, contrasts.external)
+    return PooledArrays(fit, status, by_population, model, options.level, names, contrasts.treatments)
+
+
+class Fitted(NamedTuple):
+    """A fit with its `status` in a word, its warnings, and its `priors` in a sentence."""
+
+    status: str
+    notes: tuple[str, ...]
+    priors: str
+    arrays: PooledArrays
+    diagnostics: pd.DataFrame
+
+
+def fit_contrasts(effects: Effects, contrasts: Contrasts, options: Options) -> Fitted:
+    """Fit some or all of the contrasts of `effects`. The warnings are returned, and not raised."""
+    plan, *_, priors = arguments = kernel_arguments(contrasts, options)
+    blind = unreplicated(plan.model, contrasts.fitted, contrasts.treatments)
+    if blind and options.method == "reml":
+        raise InputError(f"{blind} by REML. Use method='nuts', which takes it from its prior.")
+    arrays = fit_arrays(contrasts, options, arguments)
+    if arrays.status not in _STATUS:
+        raise InputError(NOT_A_COVARIANCE)
+    diagnostics, stated = diagnostics_table(arrays), "REML uses no priors."
+    notes = [f"{blind}: its prior decides it, and the width of the intervals."] if blind else []
+    notes += _conditioning_notes(contrasts, plan.model) if options.residual == "full" else []
+    notes += _population_notes(effects, contrasts, arrays)
+    if isinstance(arrays.fit, Posterior):
+        from jaxmeta.pooling.priors import conflicts, sentence
+
+        notes += _sampler_notes(arrays.status, diagnostics)
+        notes += conflicts(priors, arrays.fit) if arrays.status == Status.OK else []
+        stated = sentence(priors)
+    else:
+        notes += _reml_notes(arrays.status)
+    return Fitted(_STATUS[Status(arrays.status)], tuple(notes), stated, arrays, diagnostics)
+
+
+def _condition_number(cov: np.ndarray) -> float:
+    """LAPACK's estimate for the correlation matrix, and infinity if that is singular."""
+    sd = np.sqrt(np.diag(cov))
+    correlation = cov / np.outer(sd, sd)
+    root, failed = lapack.dpotrf(correlation)
+    inverse = 0 if failed else lapack.dpocon(root, np.abs(correlation).sum(0).max())[0]
+    return 1 / inverse if inverse > 0 else np.inf
+
+
+def _conditioning_notes(contrasts: Contrasts, model: str) -> Iterator[str]:
+    target, source = np.array(contrasts.labels).T[:2]
+    used = contrasts.ok & ~np.isin(target, contrasts.external)
+    cov = np.where((source[:, None] == source[None]) | (model != "submodel"), contrasts.cov, 0)
+    condition = _condition_number(cov[np.ix_(used, used)])
+    if condition > ILL_CONDITIONED:
+        size = "it is singular" if condition > 1e14 else f"condition number {condition:.0e}"
+        yield (
+            f"The cells' covariance is ill-conditioned ({size}). With residual='full', an estimated "
+            "covariance like this pushes ω² toward zero and makes the populations' intervals too narrow. "
+            "Use residual='exchangeable' unless the covariance is known."
+        )
+
+
+def _population_notes(effects: Effects, contrasts: Contrasts, arrays: PooledArrays) -> Iterator[str]:
+    if arrays.model == "classical":
+        yield (
+            "Each trial has only one cell, so this is the classical random-effects model. The split of τ² "
+            "into case mix (ω²) and the rest (ξ²) cannot be estimated, nor can any population's effect."
+        )
+    elif arrays.status == Status.OK:
+        summarised = {n for n, code in zip(arrays.names, arrays.population_status, strict=True) if code == 0}
+        if lost := [name for name in effects.to_frame()["target"].unique() if name not in summarised]:
+            yield f"These populations have no summary, for want of a usable cell: {', '.join(lost)}."
+        for (name,), pairs in grouped(contrasts.usable, 0, 1).items():
+            if name in contrasts.external and len(parts := connected_parts(pairs, contrasts.treatments)) > 1:
+                yield (
+                    f"No source links these groups of treatments in the external population {name!r}: "
+                    f"{listed(parts)}. Contrasts between them assume that it is no further from the trials "
+                    "than they are from one another."
+                )
+
+
+def _sampler_notes(status: int, table: pd.DataFrame) -> Iterator[str]:
+    if status != Status.OK:
+        yield "The chains did not converge, so there are no estimates. Raise warmup and draws, or use REML."
+        return
+    if divergences := table["divergences"].iloc[0]:
+        yield f"NUTS diverged {divergences} times, so intervals may be off. Raise warmup, or compare REML."
+    if table["r_hat"].max() > _GOOD_R_HAT or table["ess"].min() < _ENOUGH_DRAWS:
+        yield (
+            f"The chains are too short (R-hat up to {table['r_hat'].max():.3f}, and as few as "
+            f"{table['ess'].min():.0f} effective draws). Raise draws."
+        )
+
+
+def _reml_notes(status: int) -> Iterator[str]:
+    if status == Status.SINGULAR:
+        yield (
+            "The restricted likelihood is flat: these cells do not determine both variances, so there are no "
+            "estimates. Use method='nuts', whose priors fill the gap."
+        )
+    elif status != Status.OK:
+        yield f"REML did not converge in {MAX_ITERATIONS} iterations, so there are no estimates."

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmeta.engine.precision import as_float
 from jaxmeta.engine.products import SHORT, cross_product, dot
 
 
@@ -74,7 +75,7 @@ class Sample:
     With `first=None`, `rows` is the only block. Otherwise `rows` has a leading axis of blocks that many
     samples share, and this one starts at block `first` and fills at most `most_blocks`. Time then
     follows the sample's own size, memory stays at one block, and one compilation serves every sample.
-    A sample of one block may have `weights`, with a mean of one.
+    A sample of one block may have `weights`, with a mean of one, and then has an `effective_size`.
     """
 
     rows: Any
@@ -83,10 +84,25 @@ class Sample:
     most_blocks: int = 1
     view: Callable[[Any], Any] = lambda block: block
     weights: Array | None = None
+    effective_size: Array | None = None
 
     @property
     def _width(self) -> int:
         return jax.tree.leaves(self.rows)[0].shape[-1]
+
+    @property
+    def worth(self) -> Array:
+        """The number of rows of equal weight that would give a mean as precise."""
+        return as_float(self.size if self.effective_size is None else self.effective_size)
+
+    def row_shape(self) -> Any:
+        """The shapes and types of one row."""
+        return jax.eval_shape(lambda: jax.tree.map(lambda array: array[..., 0], self._any_block()))
+
+    def _any_block(self) -> Any:
+        if self.first is None:
+            return self.rows
+        return self.view(jax.tree.map(lambda blocks: blocks[0], self.rows))
 
     def map(self, function: Callable[[Any], Any]) -> "Sample":
         """The sample of `function(row)`."""
@@ -108,7 +124,7 @@ class Sample:
             return function(self.rows, present)
         # Traced once here, and reused for the shape and for the loop.
         function = jax.jit(function)
-        block = jax.eval_shape(lambda: self.view(jax.tree.map(lambda blocks: blocks[0], self.rows)))
+        block = jax.eval_shape(self._any_block)
         zeros = jax.tree.map(jnp.zeros_like, function.eval_shape(block, present))
         return self._fold(lambda total, *at: jax.tree.map(jnp.add, total, function(*at[:2])), zeros)
 

@@ -20,6 +20,12 @@ class Status(IntEnum):
     ZERO_VARIANCE = 8
     UNSTABLE_BOOTSTRAP = 9
     TOO_MANY_ROWS = 10
+    OUTSIDE_MODEL = 11
+    SADDLE_POINT = 12
+    UNRESOLVED_STEPS = 13
+    MISSING_COMPARED = 14
+    TOO_FEW_CLUSTERS = 15
+    LOW_PRECISION = 16
 
 
 MESSAGES = {
@@ -34,6 +40,12 @@ MESSAGES = {
     Status.ZERO_VARIANCE: "the outcome does not vary within the arms, so the variance is zero",
     Status.UNSTABLE_BOOTSTRAP: "more than a tenth of the bootstrap resamples failed",
     Status.TOO_MANY_ROWS: "a trial has more patients than its arrays hold",
+    Status.OUTSIDE_MODEL: "the only root found is outside the model: it takes the log of a negative number",
+    Status.SADDLE_POINT: "the only root found is a flat point of the likelihood, and no maximum",
+    Status.UNRESOLVED_STEPS: "the equations have steps, and too many ties or too few rows to smooth them",
+    Status.MISSING_COMPARED: "a missing value reaches a comparison, which takes it for a number",
+    Status.TOO_FEW_CLUSTERS: "a parameter or a stratum rests on one cluster or row, so it has no variance",
+    Status.LOW_PRECISION: "float32 cannot hold the spread of the data; compute under jax.enable_x64(True)",
 }
 
 

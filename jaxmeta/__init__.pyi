@@ -13,6 +13,8 @@ from .engine.interval import Estimate as Estimate
 from .equations.estimators import Estimator as Estimator
 from .equations.estimators import Row as Row
 from .equations.measures import Measure as Measure
+from .equations.weights import WeightRow as WeightRow
+from .equations.weights import Weights as Weights
 from .errors import InputError as InputError
 from .errors import JaxmetaWarning as JaxmetaWarning
 from .pooling.pool import pool as pool

@@ -11,7 +11,13 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu
 gc.set_threshold(100_000)
 
 # These analyse trials of one shape, so on one worker they share their compilations.
-_TOGETHER = ("test_hard_cases.py", "test_invariance.py", "test_options.py", "test_other_software.py")
+_TOGETHER = (
+    "test_arms.py",
+    "test_hard_cases.py",
+    "test_invariance.py",
+    "test_options.py",
+    "test_other_software.py",
+)
 
 
 @pytest.hookimpl(tryfirst=True)

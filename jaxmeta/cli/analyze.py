@@ -11,9 +11,9 @@ import jaxmeta as jm
 from jaxmeta.cli import flags
 from jaxmeta.cli.flags import comma_list, flag, say, with_options
 from jaxmeta.data.request import FileOptions, TrialsRequest
+from jaxmeta.design.options import Options
 from jaxmeta.errors import InputError, require_choice
 from jaxmeta.pooling.options import Options as PoolOptions
-from jaxmeta.transport.options import Options
 
 
 @with_options(TrialsRequest, FileOptions, Options, PoolOptions)

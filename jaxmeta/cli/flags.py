@@ -15,10 +15,10 @@ from typing import Annotated, Any
 import typer
 
 from jaxmeta.data.request import FileOptions, SummaryRequest, TableRequest, TrialsRequest
+from jaxmeta.design.options import Options
 from jaxmeta.errors import InputError
 from jaxmeta.options import Declared, Option
 from jaxmeta.pooling.options import Options as PoolOptions
-from jaxmeta.transport.options import Options
 
 _DECLARED = (TrialsRequest, SummaryRequest, TableRequest, FileOptions, Options, PoolOptions)
 _OPTIONS = "|".join(option.name for kind in _DECLARED for option in kind.declarations())

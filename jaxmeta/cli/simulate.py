@@ -13,9 +13,9 @@ import typer
 
 from jaxmeta.cli.simulate_flags import POOL, STANDARDIZE, Flag, Grid, Run, study_command, with_defaults
 from jaxmeta.data.limits import MAX_CELLS, MAX_ROWS, MAX_TERMS
+from jaxmeta.design.options import Options
 from jaxmeta.errors import InputError, require_choice, require_fraction
 from jaxmeta.pooling.options import Options as PoolOptions
-from jaxmeta.transport.options import Options
 
 _FILES = ("summary.csv", "replications.csv", "plot.png")
 _CONNECT_SECONDS = 10

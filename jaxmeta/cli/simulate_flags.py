@@ -9,10 +9,10 @@ from typing import Annotated, Any, NamedTuple
 import typer
 
 from jaxmeta.cli.flags import parameter, spelling
+from jaxmeta.design.options import Options
 from jaxmeta.errors import InputError
 from jaxmeta.options import Declared
 from jaxmeta.pooling.options import Options as PoolOptions
-from jaxmeta.transport.options import Options
 
 
 def formula(text: str) -> str:

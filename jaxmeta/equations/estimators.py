@@ -1,7 +1,7 @@
 """`Estimator`, and the built-in estimators of the arms' means in a target population."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmeta.engine.sample import Outer
+from jaxmeta.engine.stack import ArrayStage, Params, Term
+from jaxmeta.equations.outcomes import Outcome
+from jaxmeta.equations.target import SOURCE, TARGET, Patient, Setting
 from jaxmeta.errors import InputError
+
+MEANS = "means"
 
 
 class Row(NamedTuple):
@@ -54,10 +59,49 @@ class Estimator:
         if not callable(self.psi) or not callable(self.init):
             raise InputError("An Estimator takes two functions: psi(params, row) and init(arms, features).")
 
-    def arm_means(self, params: Any) -> Any:
-        if self.means is None:
-            return params
-        return self.means(params) if callable(self.means) else params[self.means]
+    def arm_means(self, params: Any, arms: int | None = None) -> Any:
+        """The means among the parameters, checked against the number of `arms`."""
+        try:
+            if self.means is not None:
+                params = self.means(params) if callable(self.means) else params[self.means]
+            means = jnp.asarray(params)
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"The Estimator needs means= to pick the arms' means out: {error}") from error
+        if arms is not None and means.shape != (arms,):
+            raise InputError(f"The Estimator's means have shape {means.shape}, but there are {arms} arms.")
+        return means
+
+    def stage(self, setting: Setting, weight: Term) -> ArrayStage:
+        """A cell's last stage. `weight(params, patient)` is the weight of a patient of the source."""
+
+        def term(psi: Callable[[Any, Row], Any], weight: Term) -> Term:
+            def of_patient(params: Params, patient: Patient) -> Any:
+                own, aim = patient.at, setting.population(params)
+                seen = patient.arm, patient.outcome, own.features - aim.features, setting.allocation
+                return psi(params[MEANS], Row(weight(params, patient), *seen, own.basis, aim.basis))
+
+            return of_patient
+
+        terms = {SOURCE: term(self.psi, weight)}
+        if self.target:
+            terms[TARGET] = term(self.target, lambda _, patient: jnp.ones_like(patient.eligible))
+        return ArrayStage(
+            terms,
+            lambda params, _: self.init(len(setting.allocation), len(setting.population(params).features)),
+            linear=self.linear,
+            padded=True,
+            label="The Estimator's psi",
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _BuiltIn(Estimator):
+    """`rank` is that of one row's Jacobian: a row moves only its own arm's mean, and its regression."""
+
+    rank: int | None
+
+    def stage(self, setting: Setting, weight: Term) -> ArrayStage:
+        return replace(super().stage(setting, weight), rank=self.rank)
 
 
 def _zero_means(arms: int, features: int) -> Array:
@@ -106,26 +150,26 @@ def _gcomp(inverse_link: Callable[[Array], Array], linear: bool = False) -> Esti
         gap = (row.allocation > 0) * (predict(params, row) - params["means"])
         return {"coefficients": jnp.zeros_like(params["coefficients"]), "means": gap}
 
-    return Estimator(score, _zero_regression, "means", linear, target=average, weighted=False)
+    return _BuiltIn(score, _zero_regression, "means", linear, target=average, weighted=False, rank=1)
 
 
 _WEIGHTED = {
-    "hajek": Estimator(_hajek, _zero_means, linear=True),
-    "ht": Estimator(_ht, _zero_means, linear=True),
-    "augmented": Estimator(_augmented, _zero_regression, "means", linear=True),
+    "hajek": _BuiltIn(_hajek, _zero_means, linear=True, rank=1),
+    "ht": _BuiltIn(_ht, _zero_means, linear=True, rank=1),
+    "augmented": _BuiltIn(_augmented, _zero_regression, "means", linear=True, rank=2),
 }
-_HT_KNOWN_SHARES = Estimator(_ht_known_shares, _zero_means, linear=True)
+_HT_KNOWN_SHARES = _BuiltIn(_ht_known_shares, _zero_means, linear=True, rank=None)
 _GCOMP = {
-    "binary": _gcomp(jax.nn.sigmoid),
-    "continuous": _gcomp(lambda predictor: predictor, linear=True),
-    "count": _gcomp(jnp.exp),
+    "logit": _gcomp(jax.nn.sigmoid),
+    "identity": _gcomp(lambda predictor: predictor, linear=True),
+    "log": _gcomp(jnp.exp),
 }
 
 
-def find_estimator(estimator: str | Estimator, outcome_type: str, known_shares: bool) -> Estimator:
+def find_estimator(estimator: str | Estimator, outcome: Outcome, known_shares: bool) -> Estimator:
     """A user's `Estimator` as it is, or the built-in one of that name."""
     if isinstance(estimator, Estimator):
         return estimator
     if estimator == "gcomp":
-        return _GCOMP[outcome_type]
+        return _GCOMP[outcome.link]
     return _HT_KNOWN_SHARES if estimator == "ht" and known_shares else _WEIGHTED[estimator]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmeta.data.trials import Trials
+from jaxmeta.design.options import Options
 from jaxmeta.errors import InputError, JaxmetaWarning, require_choice, warn
 from jaxmeta.pooling.contrasts import read_contrasts
 from jaxmeta.pooling.fitting import fit_contrasts
@@ -14,7 +15,6 @@ from jaxmeta.pooling.options import Options as PoolOptions
 from jaxmeta.pooling.pooled_arrays import PooledArrays
 from jaxmeta.pooling.summaries import parameter_table
 from jaxmeta.transport.effects import Effects
-from jaxmeta.transport.options import Options
 from jaxmeta.transport.standardize import standardize_trials
 
 

@@ -7,20 +7,21 @@ import numpy as np
 import pandas as pd
 
 from jaxmeta.data.trials import PatientStudy
+from jaxmeta.design.terms import covariates_of, is_linear, label
 from jaxmeta.engine.status import MESSAGES, Status
-from jaxmeta.transport.run import Run
-from jaxmeta.transport.terms import covariates_of, is_linear, label
+from jaxmeta.transport.fitted_cells import FittedCells
 
 IMBALANCE = 0.1
+_SMALL_ARM = 10  # effective patients
 _FAR = 3  # SDs
 _MOST_LISTED = 8
 _REMEDIES = {
     Status.NOT_CONVERGED: "Try fewer terms, or the same terms for weight_model and moments.",
     Status.SINGULAR: "A term may be constant within an arm, or have no moment. Try fewer terms.",
-    Status.TOO_FEW_PATIENTS: "Each arm needs two patients, and the jackknife needs one to spare.",
+    Status.TOO_FEW_PATIENTS: "Each arm needs two patients.",
     Status.NO_EVENTS: "A difference (measure='rd' or 'md') can be estimated.",
     Status.UNDEFINED_MEASURE: "Use a difference, or estimator='hajek', whose means stay in range.",
-    Status.UNSTABLE_BOOTSTRAP: "The overlap is thin. Match fewer terms, or use variance='jackknife'.",
+    Status.UNSTABLE_BOOTSTRAP: "The overlap is thin. Match fewer terms, or use the default variance.",
 }
 
 
@@ -29,11 +30,11 @@ def listed(items: Sequence[str]) -> str:
     return ", ".join(items[:_MOST_LISTED]) + more
 
 
-def _cell(run: Run, j: int, k: int) -> str:
+def _cell(run: FittedCells, j: int, k: int) -> str:
     return f"source {run.columns.roles.names[k]!r} in target {run.columns.roles.names[j]!r}"
 
 
-def failures(cells: pd.DataFrame, run: Run | None) -> Iterator[str]:
+def failures(cells: pd.DataFrame, run: FittedCells | None) -> Iterator[str]:
     """One warning for each target and cause."""
     outside = _outside(run) if run is not None and (cells["status"] == "no_overlap").any() else {}
     causes: dict[tuple[str, str, str], dict[str, None]] = defaultdict(dict)
@@ -52,7 +53,7 @@ def failures(cells: pd.DataFrame, run: Run | None) -> Iterator[str]:
         yield f"Target {target!r} has no estimate from source {listed(list(sources))} ({name}): {cause}"
 
 
-def _outside(run: Run) -> dict[tuple[str, str], str]:
+def _outside(run: FittedCells) -> dict[tuple[str, str], str]:
     """For each cell whose target's mean is beyond the source's range, a sentence that names the terms."""
     design, roles, found = run.plan.design, run.columns.roles, {}
     places = [i for i in range(design.moments) if is_linear(design.terms[i])]
@@ -72,7 +73,7 @@ def _outside(run: Run) -> dict[tuple[str, str], str]:
     return found
 
 
-def _unit_mismatch(run: Run, row: int) -> Iterator[str]:
+def _unit_mismatch(run: FittedCells, row: int) -> Iterator[str]:
     design, roles = run.plan.design, run.columns.roles
     others = np.array(roles.sources) != roles.targets[row]
     for i, term in enumerate(design.terms[: design.moments]):
@@ -86,7 +87,7 @@ def _unit_mismatch(run: Run, row: int) -> Iterator[str]:
             )
 
 
-def cautions(run: Run) -> Iterator[str]:
+def cautions(run: FittedCells) -> Iterator[str]:
     """Warnings on cells that have an estimate."""
     summary, roles = run.joint.grid.summary, run.columns.roles
     fitted = [cell for cell in run.cells() if cell[0] != cell[1] and (summary.status[cell[2]] == 0).any()]
@@ -98,17 +99,9 @@ def cautions(run: Run) -> Iterator[str]:
         outside = _outside(run)
         if beyond := [_cell(run, j, k) for j, k, _ in fitted if (roles.names[j], roles.names[k]) in outside]:
             yield f"A target's mean is outside the source's range, so this extrapolates: {listed(beyond)}."
-    sizes = sorted((float(summary.ess[place]), int(run.studies.size[k]), j, k) for j, k, place in fitted)
-    small = [
-        f"{ess:.1f} of {size} for {_cell(run, j, k)}"
-        for ess, size, j, k in sizes
-        if ess < min(200, max(30, size / 10), 0.999 * size)
-    ]
-    if small:
-        remedy = "Try fewer terms."
-        if run.plan.variance not in ("jackknife", "bootstrap"):
-            remedy = "Intervals may be too narrow: try variance='jackknife' or 'bootstrap', or fewer terms."
-        yield f"A few patients carry the weight. The effective sample size is {listed(small)}. {remedy}"
+    yield from _few_patients(run, fitted)
+    if negative := [_cell(run, j, k) for j, k, place in fitted if summary.negative[place] > 0]:
+        yield f"Some weights are negative, so this extrapolates: {listed(negative)}."
     yield from _imbalance(run, fitted)
     failed = run.joint.failed.reshape(summary.status.shape)
     shares = [(j, k, failed[place][summary.status[place] == 0].max(initial=0)) for j, k, place in run.cells()]
@@ -116,7 +109,38 @@ def cautions(run: Run) -> Iterator[str]:
         yield f"Some bootstrap resamples failed, so these standard errors may be too small: {listed(some)}."
 
 
-def _imbalance(run: Run, fitted: Sequence[tuple[int, int, tuple[int, int]]]) -> Iterator[str]:
+def _few_patients(run: FittedCells, fitted: Sequence[tuple[int, int, tuple[int, int]]]) -> Iterator[str]:
+    summary, roles, treatments = run.joint.grid.summary, run.columns.roles, run.columns.trials.treatments
+    cells, arms = [], []
+    for j, k, place in fitted:
+        held, compared = roles.treatments[k], np.sum(run.columns.trials.studies[k].arm >= 0)  # type: ignore[union-attr]
+        mass, square = summary.arms.mass[place], summary.arms.square[place]
+        ess = float(mass.sum() ** 2 / square.sum())
+        if ess < min(200, max(30, compared / 10), 0.999 * compared):
+            cells.append((ess, f"{ess:.1f} of {compared} for {_cell(run, j, k)}"))
+        for code, total, squares in zip(held, mass, square, strict=False):
+            if 0 < total**2 < _SMALL_ARM * squares:
+                size = float(total**2 / squares)
+                arms.append((size, f"{size:.1f} for arm {treatments[code]!r} of {_cell(run, j, k)}"))
+    remedy = "Try fewer terms."
+    if run.plan.variance not in ("jackknife", "bootstrap"):
+        remedy = "Intervals may be too narrow: try variance='jackknife', or fewer terms."
+    for sizes, what in ((cells, "A few patients carry the weight"), (arms, "An arm rests on few patients")):
+        if sizes:
+            smallest_first = listed([text for _, text in sorted(sizes)])
+            yield f"{what}. The effective sample size is {smallest_first}. {remedy}"
+    needed = run.joint.variances.needed
+    if alone := [
+        _cell(run, j, k) for j, k, at in run.cells() if needed[at] and (summary.status[at] == 0).any()
+    ]:
+        yield (
+            f"The fit has no solution without one of its patients for {listed(alone)}. The jackknife cannot "
+            "leave that patient out, so these standard errors may be too small. Merge rare levels of a "
+            "category, or match fewer terms."
+        )
+
+
+def _imbalance(run: FittedCells, fitted: Sequence[tuple[int, int, tuple[int, int]]]) -> Iterator[str]:
     plan, summary, gaps = run.plan, run.joint.grid.summary, []
     if not plan.estimator.weighted or not plan.design.moments:
         return
@@ -134,17 +158,19 @@ def _imbalance(run: Run, fitted: Sequence[tuple[int, int, tuple[int, int]]]) -> 
         if size > IMBALANCE:
             gaps.append(f"{size:.2f} in {what} for {_cell(run, j, k)}")
     if gaps:
-        remedy = "Use the same terms for weight_model and moments" + ", and no truncate" * bool(plan.truncate)
         remedy = (
-            remedy.replace("Use", "Use weighting='moments' with") if plan.weighting != "moments" else remedy
+            "Use the same terms"
+            if plan.weighting == "moments"
+            else "Use weighting='moments' with the same terms"
         )
+        remedy += " for weight_model and moments" + ", and no truncate" * bool(plan.truncate)
         yield (
             f"A standardized imbalance above {IMBALANCE} remains after weighting, which biases the estimate: "
             f"{listed(gaps)}. {remedy}."
         )
 
 
-def assumptions(run: Run, omitted: pd.DataFrame, allocation_given: bool) -> Iterator[str]:
+def assumptions(run: FittedCells, omitted: pd.DataFrame, allocation_given: bool) -> Iterator[str]:
     """Warnings on what was left out or stood in."""
     columns, design = run.columns, run.plan.design
     for j in (*columns.roles.summary_targets, *columns.roles.imputed):

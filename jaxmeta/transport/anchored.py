@@ -1,13 +1,13 @@
 """Indirect comparisons of two treatments in one population."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from jaxmeta.errors import InputError, require_choice, warn
-from jaxmeta.transport.cell_table import with_interval
+from jaxmeta.transport.cell_table import combined_df, with_interval
 
 
 class Contrasts(Protocol):
@@ -36,7 +36,7 @@ def compare(
 ) -> pd.DataFrame:
     """θ(j,k; A, C) − θ(j,j; B, C) for each source k and common arm C, or the mirror image of it.
 
-    `arms` has each arm's mean on the link scale: see `transport.tables.arm_table`.
+    `arms` has each arm's mean on the link scale: see `transport.labelling`.
     """
     if not effects.network:
         raise InputError("Indirect comparisons need every arm: use read_trials(..., network=True).")
@@ -56,6 +56,11 @@ def compare(
         held = {name: set(rows["treatment"]) for name, rows in arms.groupby("source")}
     own = held.pop(population, set())
 
+    def freedom(source: str, treatment: str, other: str) -> float:
+        if arms is None or f"df:{other}" not in arms:
+            return np.inf
+        return arms.set_index(["source", "treatment"]).loc[(source, treatment), f"df:{other}"]
+
     rows, unshared = [], []
     for source, theirs in held.items():
         for moved, local, sign in ((treatment, baseline, 1), (baseline, treatment, -1)):
@@ -63,10 +68,15 @@ def compare(
                 continue
             for anchor in sorted(theirs & own - {treatment, baseline}):
                 there = _contrast(fitted, source, moved, anchor)
-                weights = sign * (there - _contrast(fitted, population, local, anchor))
+                home = _contrast(fitted, population, local, anchor)
+                weights = sign * (there - home)
                 failures = here["status"][here["source"].isin([source, population])]
                 status = "ok" if np.isfinite(weights).all() else _first_failure(failures)
-                rows.append((source, anchor, moved, weights @ estimate, weights @ cov @ weights, status))
+                df = combined_df(
+                    (there @ cov @ there, freedom(source, moved, anchor)),
+                    (home @ cov @ home, freedom(population, local, anchor)),
+                )
+                rows.append((source, anchor, moved, weights @ estimate, weights @ cov @ weights, df, status))
             if not theirs & own:
                 unshared.append((source, moved, local, sign))
     if unshared and not anchored_only and arms is not None:
@@ -76,7 +86,7 @@ def compare(
             "factor and every effect modifier is matched, and that the trials differ in nothing else. "
             "Randomisation does not protect it."
         )
-        rows += [_unanchored(arms, population, *pair) for pair in unshared]
+        rows += [_unanchored(arms, freedom, population, *pair) for pair in unshared]
     if not rows:
         remedy = (
             "They share no arm; anchored_only=False compares arm means, under far stronger assumptions."
@@ -84,12 +94,14 @@ def compare(
             else f"{population} must hold one of them, and a trial with rows the other and a common arm."
         )
         raise InputError(f"No anchored comparison of {treatment} with {baseline} in {population}. {remedy}")
-    table = pd.DataFrame(rows, columns=["source", "anchor", "transported", "value", "variance", "status"])
-    df: Any = np.inf
-    if effects.options.get("variance") == "jackknife" and arms is not None:
+    table = pd.DataFrame(
+        rows, columns=["source", "anchor", "transported", "value", "variance", "df", "status"]
+    )
+    if effects.options.get("variance") == "jackknife" and arms is not None and "ess" in arms:
+        # A result saved by version 0.1.0 keeps the intervals that it had.
         sizes = arms.groupby("source")["ess"].min()
-        df = sizes[table["source"]].clip(upper=sizes[population]).to_numpy() - 2
-    numbers = with_interval(table["value"], table["variance"], effects.level, df)
+        table["df"] = sizes[table["source"]].clip(upper=sizes[population]).to_numpy() - 2
+    numbers = with_interval(table["value"], table["variance"], effects.level, table["df"].to_numpy())
     return table[["source", "anchor", "transported"]].assign(**numbers, status=table["status"])
 
 
@@ -109,11 +121,29 @@ def _first_failure(statuses: pd.Series) -> str:
 
 
 def _unanchored(
-    arms: pd.DataFrame, population: str, source: str, moved: str, local: str, sign: int
-) -> tuple[str, None, str, float, float, str]:
+    arms: pd.DataFrame,
+    freedom: Callable[[str, str, str], float],
+    population: str,
+    source: str,
+    moved: str,
+    local: str,
+    sign: int,
+) -> tuple[str, None, str, float, float, float, str]:
     table = arms.set_index(["source", "treatment"])
     there, home = table.loc[(source, moved)], table.loc[(population, local)]
     if there["status"] != "ok" or home["status"] != "ok":
-        return source, None, moved, np.nan, np.nan, _first_failure(pd.Series([there.status, home.status]))
+        return (
+            source,
+            None,
+            moved,
+            np.nan,
+            np.nan,
+            np.nan,
+            _first_failure(pd.Series([there.status, home.status])),
+        )
     variance = there["variance"] + home["variance"] - 2 * there[f"covariance:{local}"]
-    return source, None, moved, sign * (there["estimate"] - home["estimate"]), variance, "ok"
+    df = combined_df(
+        (there["variance"], freedom(source, moved, moved)),
+        (home["variance"], freedom(population, local, local)),
+    )
+    return source, None, moved, sign * (there["estimate"] - home["estimate"]), variance, df, "ok"

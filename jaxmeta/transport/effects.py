@@ -76,6 +76,15 @@ class Effects(Printable):
             raise InputError("These effects hold no weights: they need standardize on patient rows.")
         return self._weights(str(target), str(source))
 
+    def arms(self) -> pd.DataFrame:
+        """Each arm's standardized mean or risk in each cell, with that arm's own effective size.
+
+        The interval stays within the outcome's range. An arm that failed has no numbers, and a trial that
+        reports only an effect has no rows.
+        """
+        columns = ["target", "source", "arm", "estimate", "se", "lower", "upper", "ess"]
+        return self._table("arm_means", columns)
+
     def balance(self) -> pd.DataFrame:
         """Each moment in the source `before` and `after` weighting, and `in_target`, for every cell.
 

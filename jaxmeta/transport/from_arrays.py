@@ -13,6 +13,12 @@ from scipy.special import ndtri
 
 from jaxmeta.data.trial_arrays import TrialArrays
 from jaxmeta.data.trials import Covariate
+from jaxmeta.design.copula import Margins
+from jaxmeta.design.formula import read_design
+from jaxmeta.design.known_terms import beyond_summaries, known_columns
+from jaxmeta.design.options import Options
+from jaxmeta.design.roles import Roles, given_allocation
+from jaxmeta.design.terms import Design, Term, covariates_of, is_linear
 from jaxmeta.engine.checks import require
 from jaxmeta.engine.compiling import compiled
 from jaxmeta.engine.keys import as_key
@@ -22,16 +28,9 @@ from jaxmeta.engine.sample import Outer, Sample
 from jaxmeta.engine.status import Status
 from jaxmeta.engine.student import t_quantile
 from jaxmeta.errors import InputError
-from jaxmeta.transport.allocation import given_allocation
-from jaxmeta.transport.contrasts import Published, components, contrasts
 from jaxmeta.transport.effect_arrays import EffectArrays
-from jaxmeta.transport.formula import read_design
-from jaxmeta.transport.imputation import Margins
-from jaxmeta.transport.options import Options
-from jaxmeta.transport.plan import Plan, Rows, Studies
-from jaxmeta.transport.reporting import beyond_summaries, known_columns
-from jaxmeta.transport.roles import Roles
-from jaxmeta.transport.terms import Design, Term, covariates_of, is_linear
+from jaxmeta.transport.kernel.contrasts import components, contrasts
+from jaxmeta.transport.kernel.inputs import Plan, Published, Rows, Studies
 
 _MOST_ROWS_AT_ONCE = 20_000
 
@@ -48,7 +47,7 @@ class _Static:
 def standardize_arrays(data: TrialArrays, options: Options) -> EffectArrays:
     data.checked_shape()
     rest = replace(options, seed=0)
-    static = _Static(rest, (repr(rest.plain()), rest.estimator, rest.measure))
+    static = _Static(rest, (repr(rest.plain()), rest.estimator, rest.weighting, rest.measure))
     return _standardize(static, data, as_key(options.seed))
 
 
@@ -99,10 +98,8 @@ def _standardize(static: _Static, data: TrialArrays, key: Array) -> EffectArrays
     table = roles.contrasts({})
     result = contrasts(parts, table[:, 4], table[:, 5] if roles.network else None)
     probability = (1 + options.level) / 2
-    quantile: Any = float(ndtri(probability))
-    if options.variance == "jackknife":
-        df = jnp.where(np.isin(table[:, 1], roles.sources), result.ess - 2, jnp.inf)
-        quantile = t_quantile(probability, df)
+    jackknife = options.variance == "jackknife"
+    quantile = t_quantile(probability, result.df) if jackknife else float(ndtri(probability))
     half = quantile * jnp.sqrt(jnp.diag(result.cov))
     freedom = jnp.maximum(size - 1, 0)
     return EffectArrays(

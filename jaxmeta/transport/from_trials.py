@@ -6,14 +6,13 @@ import numpy as np
 
 from jaxmeta.data.limits import require_rows
 from jaxmeta.data.trials import PatientStudy, SummaryStudy
+from jaxmeta.design.copula import CENSUS_ROWS, Margins
+from jaxmeta.design.options import Options
+from jaxmeta.design.roles import given_allocation
+from jaxmeta.design.study_columns import Columns
+from jaxmeta.design.terms import is_linear
 from jaxmeta.errors import InputError
-from jaxmeta.transport.allocation import given_allocation
-from jaxmeta.transport.columns import Columns
-from jaxmeta.transport.contrasts import Published
-from jaxmeta.transport.imputation import CENSUS_ROWS, Margins
-from jaxmeta.transport.options import Options
-from jaxmeta.transport.plan import Plan, Rows, Studies
-from jaxmeta.transport.terms import is_linear
+from jaxmeta.transport.kernel.inputs import Plan, Published, Rows, Studies
 
 BLOCK = 512
 _FEWEST_BLOCKS = 64
@@ -58,9 +57,7 @@ def is_light(plan: Plan, studies: Studies | None) -> bool:
         return True
     refits = (plan.imputations or 1) * (plan.resamples if plan.variance == "bootstrap" else 1)
     terms = len(plan.design.terms) + 1
-    work = (
-        studies.rows.arm.size * len(studies.n) * refits * terms ** (3 if plan.variance == "jackknife" else 2)
-    )
+    work = studies.rows.arm.size * len(studies.n) * refits * terms**2
     return work < _LIGHT_WORK
 
 

@@ -4,16 +4,17 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Protocol, cast, overload
 
 from jaxmeta.data.trials import Trials
+from jaxmeta.design.options import Options
+from jaxmeta.design.study_columns import Columns
 from jaxmeta.equations.measures import Measure
 from jaxmeta.errors import InputError
 from jaxmeta.options import takes
-from jaxmeta.transport.columns import Columns
 from jaxmeta.transport.effects import Effects
-from jaxmeta.transport.options import Options
 
 if TYPE_CHECKING:
     from jaxmeta.data.trial_arrays import TrialArrays
     from jaxmeta.equations.estimators import Estimator
+    from jaxmeta.equations.weights import Weights
     from jaxmeta.transport.effect_arrays import EffectArrays
 
 P = ParamSpec("P")
@@ -41,12 +42,12 @@ def standardize(
     estimator: "str | Estimator" = "hajek",
     weight_model: str | None = None,
     moments: str | None = None,
-    weighting: str = "moments",
+    weighting: "str | Weights" = "moments",
     metric: str = "standardized",
     truncate: float | None = None,
     allocation: float | Mapping[Any, Any] | None = None,
     target_covariance: str = "weighting",
-    variance: str = "sandwich",
+    variance: str = "jackknife",
     imputations: int | None = None,
     unreported: str = "error",
     level: float = 0.95,
@@ -75,6 +76,6 @@ def standardize_trials(trials: Trials, options: Options, left_out: Collection[st
     options.measure_for(trials.outcome_type)
     columns = Columns.of(trials, options, left_out)
     # JAX loads only now, so that bad input is refused at once.
-    from jaxmeta.transport.assemble import assemble
+    from jaxmeta.transport.labelling import labelled_effects
 
-    return assemble(columns, options)
+    return labelled_effects(columns, options)

@@ -43,6 +43,10 @@ def analyse(rows, aggregate=None, **options):
     return jm.standardize(read(rows, aggregate), **options)
 
 
+def by_sandwich(rows, aggregate=None, **options):
+    return analyse(rows, aggregate, variance="sandwich", **options)
+
+
 def quietly(function, *args, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jm.JaxmetaWarning)

@@ -9,10 +9,13 @@ from scipy.special import expit, logit
 LINKS = {"rd": lambda mean: mean, "md": lambda mean: mean, "log_rr": np.log, "log_or": logit}
 
 
-def delicatessen_cells(rows, measure, estimator="hajek", squares=False, likelihood=False, caps=None):
+def delicatessen_cells(
+    rows, measure, estimator="hajek", squares=False, likelihood=False, caps=None, family=np.exp
+):
     """The estimates and covariance of all (target, source) cells, for trials that all have rows.
 
-    `squares` adds age² to the moments alone. `caps` gives the cap on each cell's weights.
+    `squares` adds age² to the moments alone. `caps` gives the cap on each cell's weights, and
+    `family` makes a weight from its linear index.
     """
     y, arm = rows["y"].to_numpy(float), np.stack([rows["arm"] == 0, rows["arm"] == 1]) * 1.0
     age = (rows["age"].to_numpy() - 52) / 10
@@ -28,7 +31,7 @@ def delicatessen_cells(rows, measure, estimator="hajek", squares=False, likeliho
         for j, k in pairs:
             source, target, m, w = member[k], member[j], np.append(1, means[j]), 1.0
             if j != k and estimator != "gcomp":
-                w = np.exp(take(len(h)) @ h)
+                w = family(take(len(h)) @ h)
                 if likelihood:
                     odds = w * target.sum() / source.sum()
                     yield (target - (source + target) * odds / (1 + odds)) * h

@@ -36,7 +36,7 @@ def test_a_lane_of_the_first_study_is_standardize_on_that_lanes_data():
         )
         assert len(rows) == 1000
         trials = read(*split(rows, "1", covariates=["L1", "L2"]), covariates=["L1", "L2"])
-        table = cells(quietly(jm.standardize, trials, estimator="ht", allocation=0.5))
+        table = cells(quietly(jm.standardize, trials, estimator="ht", allocation=0.5, variance="sandwich"))
         for source in "23":
             ours, cell = results[f"theta(1,{source})"], table.loc[("1", source)]
             assert [ours.estimate[i], ours.lower[i]] == pytest.approx(
@@ -61,7 +61,7 @@ def as_arrays(rows, **description):
 @pytest.mark.long
 def test_a_network_with_many_options_is_the_same_in_arrays():
     rows = patients(outcome="continuous", arms={"A": [0, 1, 2], "B": [1, 2], "C": [0, 2]})
-    options = {"weight_model": "age + median(age) + male", "truncate": 0.98, "variance": "jackknife"}
+    options = {"weight_model": "age + median(age) + male", "truncate": 0.98}
     tables = rows[rows["study"] != "C"], split(rows, totals=True)[1]
     expected = quietly(jm.standardize, read(*tables, control=0, network=True), **options)
     with jax.enable_x64(True):

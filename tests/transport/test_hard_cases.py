@@ -98,7 +98,7 @@ def test_a_few_patients_carry_the_weight():
     ipd, aggregate = split(patients())
     effects = warned(ipd, aggregate.assign(age_mean=68.0))
     size = cells(effects).loc[("C", "A"), "ess"]
-    assert noted(effects, f"effective sample size is {size:.1f} of 400", "jackknife", "bootstrap")
+    assert noted(effects, f"effective sample size is {size:.1f} of 400", "fewer terms")
 
 
 def test_a_smaller_aggregate_trial_has_larger_standard_errors():

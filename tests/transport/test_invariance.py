@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxmeta as jm
-from tests.transport.samples import analyse, assert_same, cells, patients, quietly, read, split
+from tests.transport.samples import analyse, assert_same, by_sandwich, cells, patients, quietly, read, split
 
 SEEDED = settings(derandomize=True, deadline=None, max_examples=8, database=None)
 SQUARES = {"moments": "age + male + I(age**2)"}
@@ -58,14 +58,14 @@ def test_swapping_the_arms_changes_every_sign(seed):
 @pytest.mark.parametrize("options", [{}, SQUARES])
 def test_exact_summaries_give_the_same_estimates_as_rows(options):
     rows = patients()
-    whole, mixed = (cells(quietly(analyse, *tables, **options)) for tables in ([rows], split(rows)))
+    whole, mixed = (cells(quietly(by_sandwich, *tables, **options)) for tables in ([rows], split(rows)))
     np.testing.assert_allclose(mixed["estimate"], whole.loc[mixed.index, "estimate"], atol=1e-10)
     assert mixed.loc[("C", "C"), "se"] == pytest.approx(whole.loc[("C", "C"), "se"])
 
 
 def test_pseudo_patients_give_the_closed_form_for_any_seed():
     rows = patients()
-    closed, tables = analyse(*split(rows)), []
+    closed, tables = by_sandwich(*split(rows)), []
     for seed in (0, 1, 2**40):
         effects = analyse(*split(rows), variance="pseudo_ipd", seed=seed)
         assert_same(effects, closed, tolerance=1e-10)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxmeta as jm
 from tests.transport.samples import analyse, cells, patients, quietly, read, split
@@ -19,6 +19,7 @@ def test_two_treatments_are_the_pairwise_case():
     first, second = network(rows, control=0), analyse(*split(rows))
     np.testing.assert_allclose(first.to_frame()["estimate"], second.to_frame()["estimate"], atol=1e-13)
     np.testing.assert_allclose(first.cov, second.cov, atol=1e-15)
+    np.testing.assert_allclose(*(e.to_frame()[["lower", "ess"]] for e in (first, second)), atol=1e-10)
     assert first.cov.index.names == ["target", "source", "treatment", "baseline"]
 
 
@@ -73,11 +74,12 @@ def test_an_arm_without_events_does_not_take_the_other_contrasts_with_it():
     }
 
 
-@pytest.mark.long
-def test_a_jackknifed_comparison_keeps_its_t_interval():
-    effects = network(patients(arms=ARMS), variance="jackknife")
-    row, size = (
-        effects.indirect("b", "d", "C").iloc[0],
-        cells(effects)["ess"].sort_index()[("C", "A")].iloc[0],
-    )
-    assert row["upper"] - row["estimate"] == pytest.approx(stats.t.ppf(0.975, min(size, 300) - 2) * row["se"])
+def test_an_anchored_comparison_combines_the_degrees_of_freedom_of_its_parts():
+    effects = network(patients(arms=ARMS))
+    row = effects.indirect("b", "d", "C").iloc[0]
+    moved = effects.to_frame().set_index(["target", "source", "treatment"]).loc[("C", "A", "b")]
+    quantile = (moved["upper"] - moved["estimate"]) / moved["se"]
+    df = optimize.brentq(lambda df: stats.t.ppf(0.975, df) - quantile, 1, 1e5)
+    # The published part is normal.
+    combined = df * (row["se"] / moved["se"]) ** 4
+    assert row["upper"] - row["estimate"] == pytest.approx(stats.t.ppf(0.975, combined) * row["se"])

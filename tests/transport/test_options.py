@@ -6,7 +6,17 @@ import pandas as pd
 import pytest
 
 import jaxmeta as jm
-from tests.transport.samples import analyse, assert_same, cells, noted, patients, quietly, read, split
+from tests.transport.samples import (
+    analyse,
+    assert_same,
+    by_sandwich,
+    cells,
+    noted,
+    patients,
+    quietly,
+    read,
+    split,
+)
 
 
 def with_region(rows):
@@ -101,7 +111,7 @@ def test_the_bootstrap_is_near_the_sandwich_and_follows_its_seed():
     )
     assert_same(first, again, tolerance=0)
     assert not np.allclose(first.cov, other.cov, rtol=1e-3, atol=0)
-    sandwich = analyse(*tables).cov.to_numpy()
+    sandwich = by_sandwich(*tables).cov.to_numpy()
     scale = np.sqrt(np.outer(np.diag(sandwich), np.diag(sandwich)))
     assert (np.abs(first.cov.to_numpy() - sandwich) / scale).max() < 3.5 * np.sqrt(2 / resamples)
 
@@ -165,6 +175,9 @@ def test_an_external_target_gets_cells_and_changes_no_other():
         ({"weight_model": "poly(age, 2) + bs(age, df=200)"}, "limit is 200"),
         ({"estimator": "gcomp"}, "imputations"),
         ({"estimator": "hajec"}, "Did you mean 'hajek'"),
+        ({"weighting": "max_ess", "weight_model": "age", "moments": "age + male"}, "Give one of the two"),
+        ({"weighting": jm.Weights(lambda beta, row: beta, jnp.zeros)}, "one number for a row"),
+        ({"weighting": jm.Weights(lambda beta, row: beta[0], lambda _: jnp.zeros(9))}, "3 equations for 9"),
         ({"truncate": 95}, "between 0 and 1"),
         ({"imputations": 1}, "at least 2"),
         ({"allocation": {"A": 0.5}}, "no entry for study 'B'"),

@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 
 import jaxmeta as jm
 from jaxmeta.engine.compiling import compiled
-from tests.transport.samples import analyse, cells, patients, quietly, read, split
+from tests.transport.samples import analyse, by_sandwich, cells, patients, quietly, read, split
 from tests.transport.stack import delicatessen_cells
 
 SQUARES = {"moments": "age + male + I(age**2)"}
@@ -30,7 +30,7 @@ SQUARES = {"moments": "age + male + I(age**2)"}
 )
 def test_the_whole_covariance_agrees_with_a_delicatessen_stack(options, stack):
     rows = patients()
-    effects = quietly(analyse, rows, **options)
+    effects = quietly(by_sandwich, rows, **options)
     estimate, cov = delicatessen_cells(rows, options["measure"], **stack)
     np.testing.assert_allclose(effects.to_frame()["estimate"], estimate, atol=1e-7, rtol=0)
     # The stack takes the trials' sizes as random. That adds a little to a logistic weight model's variance.
@@ -40,7 +40,7 @@ def test_the_whole_covariance_agrees_with_a_delicatessen_stack(options, stack):
 
 def test_capped_weights_agree_with_numpy_and_delicatessen():
     rows = patients()
-    plain, capped = analyse(rows), quietly(analyse, rows, truncate=0.9)
+    plain, capped = by_sandwich(rows), quietly(by_sandwich, rows, truncate=0.9)
     caps = {cell: np.quantile(plain.weights(*cell), 0.9) for cell in plain.cov.index}
     for cell, cap in caps.items():
         np.testing.assert_allclose(capped.weights(*cell), np.minimum(plain.weights(*cell), cap), rtol=1e-10)
@@ -100,10 +100,10 @@ def hajek_by_hand(source, weights, jackknife=False):
 @pytest.mark.parametrize(
     "options",
     [
+        {"variance": "sandwich"},
+        {"variance": "sandwich", "target_covariance": "correlation"},
+        pytest.param({"variance": "sandwich", "target_covariance": "fixed"}, marks=pytest.mark.long),
         {},
-        {"target_covariance": "correlation"},
-        pytest.param({"target_covariance": "fixed"}, marks=pytest.mark.long),
-        {"variance": "jackknife"},
     ],
 )
 def test_a_target_of_summaries_agrees_with_a_derivation_by_hand(options):
@@ -115,13 +115,17 @@ def test_a_target_of_summaries_agrees_with_a_derivation_by_hand(options):
         pooled = sum(np.cov(terms[k], ddof=0) * len(trial[k]) for k in "AB")
         scale = terms["C"].std(1) / np.sqrt(np.diag(pooled))
         cov = pooled * np.outer(scale, scale) * (options["target_covariance"] != "fixed")
-    parts = [hajek_by_hand(trial[k], effects.weights("C", k), "variance" in options) for k in "AB"]
+    parts = [hajek_by_hand(trial[k], effects.weights("C", k), not options) for k in "AB"]
     slopes = np.array([part[1] for part in parts])
     expected = np.diag([part[0] @ part[0] for part in parts]) + slopes @ cov @ slopes.T / 300
     index = [("C", "A"), ("C", "B")]
     np.testing.assert_allclose(effects.cov.loc[index, index], expected, rtol=1e-7, atol=1e-15)
     cell = cells(effects).loc[("C", "A")]
-    quantile = stats.t.ppf(0.975, cell["ess"] - 2 if "variance" in options else np.inf)
+    weights = effects.weights("C", "A")
+    shares = weights / weights.groupby(trial["A"]["arm"]).transform("sum")
+    of_source, freedom = parts[0][0] @ parts[0][0], (shares**2).sum() ** 2 / (shares**4).sum() + 1
+    combined = expected[0, 0] ** 2 / (of_source**2 / freedom + (expected[0, 0] - of_source) ** 2 / 299)
+    quantile = stats.t.ppf(0.975, np.inf if options else combined)
     assert cell["upper"] - cell["estimate"] == pytest.approx(quantile * cell["se"])
 
 
@@ -142,6 +146,7 @@ def test_over_identified_weights_agree_with_scipy_under_vmap(metric):
         "metric": metric,
         "estimator": "ht",
         "targets": "2",
+        "variance": "sandwich",
     }
     with jax.enable_x64(True):
         ours = jax.device_get(

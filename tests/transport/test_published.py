@@ -15,7 +15,7 @@ def read(folder, **names):
 def test_every_stroke_cell(shared):
     covariates = ["age", "male", "sbp", "delay", "alert"]
     trials = read(shared / "stroke", outcome="dependent", covariates=covariates, treated="aspirin")
-    ours = cells(jm.standardize(trials, measure="log_rr"))
+    ours = cells(jm.standardize(trials, measure="log_rr", variance="sandwich"))
     expected = pd.read_csv(shared / "stroke" / "expected_log_rr.csv").set_index(["target", "source"])
     assert len(ours) == len(expected) == 85
     for column in ("estimate", "se"):

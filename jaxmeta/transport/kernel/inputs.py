@@ -1,4 +1,4 @@
-"""What the kernel takes: a static `Plan`, and `Studies` in arrays."""
+"""What the kernel takes: a static `Plan`, and the data in arrays."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmeta.design.options import Options
+from jaxmeta.design.terms import Design
 from jaxmeta.engine.sample import Sample
 from jaxmeta.equations.estimators import Estimator, find_estimator
 from jaxmeta.equations.measures import Measure
-from jaxmeta.transport.options import Options
-from jaxmeta.transport.terms import Design
+from jaxmeta.equations.outcomes import OUTCOMES, Outcome
+from jaxmeta.equations.weights import Weights, find_weights
 
 
 @dataclass(frozen=True)
@@ -28,10 +30,10 @@ class Plan:
     design: Design
     estimator: Estimator
     measure: Measure
-    outcome_type: str
+    outcome: Outcome
     arms: int
     network: bool
-    weighting: str
+    weighting: str | Weights
     metric: str
     truncate: float | None
     target_covariance: str
@@ -49,10 +51,11 @@ class Plan:
         cls, options: Options, outcome_type: str, most_blocks: int, pseudo_rows: int, **rest: Any
     ) -> "Plan":
         """Sizes are kept only where an option needs them, so that they cause no compilation otherwise."""
+        outcome = OUTCOMES[outcome_type]
         return cls(
-            estimator=find_estimator(options.estimator, outcome_type, options.allocation is not None),
-            measure=options.measure_for(outcome_type),
-            outcome_type=outcome_type,
+            estimator=find_estimator(options.estimator, outcome, options.allocation is not None),
+            measure=outcome.measure(options.measure),
+            outcome=outcome,
             weighting=options.weighting,
             metric=options.metric,
             truncate=options.truncate,
@@ -70,6 +73,16 @@ class Plan:
     def components(self) -> np.ndarray:
         """What a cell reports of its arms' means on the link scale: their difference; in a network, each."""
         return np.eye(self.arms) if self.network else np.array([[-1.0, 1.0]])
+
+    def to_components(self, slope: Array, moves: Array) -> Array:
+        """From changes in the arms' means, on the last axis but one, to changes in the components."""
+        moves = slope[..., None] * moves
+        return moves if self.network else moves[..., 1:, :] - moves[..., :1, :]
+
+    def weights(self, target_has_rows: bool) -> Weights | None:
+        if not self.estimator.weighted:
+            return None
+        return find_weights(self.weighting, self.design.square, target_has_rows)
 
     def across(self, function: Callable[..., Any], *arrays: Any, outer: bool = False) -> Any:
         """Map over studies or cells."""
@@ -119,3 +132,17 @@ class Studies(NamedTuple):
         if plan.blocked:
             return Sample(self.rows, self.size[study], self.first[study], plan.most_blocks)
         return Sample(jax.tree.map(lambda blocks: blocks[self.first[study]], self.rows), self.size[study])
+
+
+class Published(NamedTuple):
+    """The arms of the trials of summaries, on the axes (trial, arm). An arm that a trial lacks has size 0.
+
+    `estimate` and `se` are a trial's reported effect where that must stand in for its arms, and else NaN.
+    """
+
+    size: Array
+    mean: Array
+    sd: Array
+    estimate: Array
+    se: Array
+    status: Array

@@ -1,36 +1,40 @@
 """The coordinates of one cell: who can carry weight, which terms remain, and on what scale."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmeta.design.terms import Design
 from jaxmeta.engine.checks import all_finite, first_failure, require
 from jaxmeta.engine.linalg import Whitening, whiten
 from jaxmeta.engine.precision import by_precision
 from jaxmeta.engine.products import dot
 from jaxmeta.engine.sample import Sample
 from jaxmeta.engine.status import Status
-from jaxmeta.equations.weights import Point
-from jaxmeta.transport.plan import Plan, Rows, Studies
-from jaxmeta.transport.terms import Design
+from jaxmeta.equations.target import Coordinates, Patient, Setting
+from jaxmeta.transport.kernel.inputs import Plan, Rows, Studies
 
 
 class Frame(NamedTuple):
-    """`aim` is the target's mean of each column. `center` and `cov` describe the source's eligible rows,
-    which are the `share` of all. `raw` takes [1, φ] to original units, and `ratio` is n_j / n_k.
+    """`center` is the mean of the source's eligible rows, and `raw` takes [1, φ] to original units.
+
+    `threshold` holds the target's medians. The whitenings are those of `Coordinates`, and the other fields
+    those of `Setting`.
     """
 
     aim: Array
+    observed: Array
     threshold: Array
     used: Array
     share: Array
     center: Array
-    cov: Array
     moments: Whitening
     model: Whitening
+    gate: Whitening
     raw: Array
     allocation: Array
     ratio: Array
@@ -69,71 +73,74 @@ def _eligible(plan: Plan, aim: Array, used: Array, terms: Array) -> Array:
     return eligible
 
 
-def whitening(center: Array, cov: Array, used: Array, places: Sequence[int]) -> Whitening:
-    return whiten(take(center, places), take(take(cov, places).T, places), take(used, places))
+def _coordinates(plan: Plan, frame: Frame, terms: Array, scale: Array | None = None) -> Coordinates:
+    design, gap = plan.design, terms - frame.center
+
+    def orthonormal(basis: Whitening, places: Sequence[int]) -> Array:
+        # The 1 is added and not joined on: under `vmap`, joining would put the rows on the slow axis.
+        matrix = jnp.pad(basis.matrix, ((1, 0), (0, 0)))
+        vector = (jnp.arange(len(matrix)) == 0) + dot(matrix, take(gap, places))
+        return vector if scale is None else scale * vector
+
+    basis = orthonormal(frame.moments, range(design.moments))
+    features = frame.raw[:, 1:] @ gap[: design.moments]
+    if design.square:
+        return Coordinates(basis, basis, basis, basis, features)
+    matched = with_one(frame.raw @ with_one(terms[: design.moments])) if plan.metric == "identity" else basis
+    model, gate = orthonormal(frame.model, design.model), orthonormal(frame.gate, design.gate)
+    return Coordinates(basis, model, matched, gate, features)
 
 
-def coordinates(frame: Frame, basis: Whitening, places: Sequence[int], terms: Array) -> Array:
-    # The 1 is added and not joined on: under `vmap`, joining would put the rows on the slow axis.
-    matrix = jnp.pad(basis.matrix, ((1, 0), (0, 0)))
-    return (jnp.arange(len(matrix)) == 0) + dot(matrix, take(terms - frame.center, places))
-
-
-def orthonormal(plan: Plan, frame: Frame, terms: Array) -> Array:
-    """[1, φ], made orthonormal in the source."""
-    return coordinates(frame, frame.moments, range(plan.design.moments), terms)
-
-
-def matched(plan: Plan, frame: Frame, terms: Array) -> Array:
-    """[1, φ] in the coordinates where the metric is the plain norm."""
-    if plan.metric == "identity" and not plan.design.square:
-        return with_one(frame.raw @ with_one(terms[: plan.design.moments]))
-    return orthonormal(plan, frame, terms)
-
-
-def point_of(plan: Plan, frame: Frame, row: Rows) -> Point:
+def patient_of(plan: Plan, frame: Frame, row: Rows) -> Patient:
     terms = terms_of(plan.design, frame.threshold, row)
     eligible = _eligible(plan, frame.aim, frame.used, terms)
-    basis, square = eligible * orthonormal(plan, frame, terms), plan.design.square
-    return Point(
-        eligible=eligible,
-        model=basis if square else eligible * coordinates(frame, frame.model, plan.design.model, terms),
-        matched=basis if square else matched(plan, frame, terms),
-        basis=basis,
-        terms=terms,
-        arm=(row.arm == jnp.arange(plan.arms)).astype(terms.dtype),
-        outcome=row.outcome,
+    arm = (row.arm == jnp.arange(plan.arms)).astype(terms.dtype)
+    return Patient(eligible, terms, _coordinates(plan, frame, terms, eligible), arm, row.outcome)
+
+
+def setting_of(plan: Plan, frame: Frame) -> Setting:
+    return Setting(
+        coordinates=partial(_coordinates, plan, frame),
+        kept=with_one(frame.model.kept),
+        spare=frame.moments.kept.sum() - frame.model.kept.sum(),
+        agrees=_agrees(frame, frame.model, plan.design.model),
+        **{name: getattr(frame, name) for name in Setting._fields if name in Frame._fields},
     )
 
 
-def agrees(frame: Frame, basis: Whitening, places: Sequence[int]) -> Array:
+def _agrees(frame: Frame, basis: Whitening, places: Sequence[int]) -> Array:
     """Whether the target keeps to every constant and every exact relation in the source's terms."""
     gaps = basis.null @ take(frame.aim - frame.center, places)
     return (jnp.abs(gaps) < by_precision(gaps, 1e-7, 1e-3)).all()
 
 
 def make_frame(
-    plan: Plan, studies: Studies, source: Sample, aim: Array, j: Array, k: Array
+    plan: Plan, studies: Studies, source: Sample, aim: Array, observed: Array, j: Array, k: Array
 ) -> tuple[Frame, Array]:
     """The frame of the cell for target j and source k, and a status."""
     design, used, threshold = plan.design, studies.known[j] & studies.known[k], studies.threshold[j]
-    aim, phi = jnp.where(used, aim, 0), range(design.moments)
+    aim, phi = jnp.where(used, aim, 0), tuple(range(design.moments))
 
     def weighted_terms(row: Rows) -> tuple[Array, Array]:
         terms = terms_of(design, threshold, row)
         return _eligible(plan, aim, used, terms), terms
 
     share, center, cov = source.moments(weighted_terms)
-    moments = whitening(center, cov, used, phi)
+
+    def whitening(places: Sequence[int]) -> Whitening:
+        return whiten(take(center, places), take(take(cov, places).T, places), take(used, places))
+
+    whitenings = {places: whitening(places) for places in dict.fromkeys([phi, design.model, design.gate])}
     frame = Frame(
         aim=aim,
+        observed=observed,
         threshold=threshold,
         used=used,
         share=share,
         center=center,
-        cov=cov,
-        moments=moments,
-        model=moments if design.square else whitening(center, cov, used, design.model),
+        moments=whitenings[phi],
+        model=whitenings[design.model],
+        gate=whitenings[design.gate],
         raw=jnp.where(take(used, phi)[:, None], expansion(design, studies.origin), 0),
         allocation=studies.allocation[k],
         ratio=studies.size[j] / studies.size[k],
@@ -146,6 +153,6 @@ def make_frame(
         require(all_finite(aim), Status.NOT_FINITE),
         require(share > 0, Status.NO_OVERLAP),
         require(all_finite(cov), Status.NOT_FINITE),
-        require(agrees(frame, moments, phi), Status.NO_OVERLAP),
+        require(_agrees(frame, frame.moments, phi), Status.NO_OVERLAP),
     )
     return frame, status

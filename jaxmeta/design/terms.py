@@ -1,18 +1,22 @@
 """The terms of the weight model and of the moments, as products of covariates."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import product
 from math import comb, prod
 from operator import mul
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from jaxmeta.data.limits import MAX_TERMS
-from jaxmeta.data.trials import Covariate
 from jaxmeta.errors import InputError
+
+if TYPE_CHECKING:  # the kernel reads a Design, and imports no pandas
+    from jaxmeta.data.trials import Covariate
 
 
 @dataclass(frozen=True, order=True)
@@ -78,7 +82,7 @@ class Design:
     centred: tuple[str, ...]
 
     @classmethod
-    def of(cls, covariates: Sequence[Covariate], model: Sequence[Term], moments: Sequence[Term]) -> "Design":
+    def of(cls, covariates: Sequence[Covariate], model: Sequence[Term], moments: Sequence[Term]) -> Design:
         terms = dict.fromkeys([*moments, *model])
         require_terms(len(terms))
         if len(moments) < len(model):

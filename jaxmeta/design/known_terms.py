@@ -4,10 +4,10 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
+from jaxmeta.design.options import Options
+from jaxmeta.design.roles import Roles
+from jaxmeta.design.terms import Design, Term, covariates_of, is_linear, label
 from jaxmeta.errors import InputError
-from jaxmeta.transport.options import Options
-from jaxmeta.transport.roles import Roles
-from jaxmeta.transport.terms import Design, Term, covariates_of, is_linear, label
 
 _MOST_PROBLEMS = 10
 
@@ -35,9 +35,9 @@ def known_columns(
     design: Design, roles: Roles, options: Options, lacks: Lacks, left_out: Collection[str] = ()
 ) -> np.ndarray:
     """For each study and column, whether cells may use it. Refuses a gap unless `unreported="omit"`."""
-    if roles.summary_targets and getattr(options.estimator, "target", options.estimator == "gcomp"):
+    if roles.summary_targets and options.needs_target_rows:
         raise InputError(
-            f"This estimator averages over the target's patients, and study "
+            f"These equations average over the target's patients, and study "
             f"{roles.names[roles.summary_targets[0]]!r} has only summaries. Give imputations=, such as 20."
         )
     known, problems = np.ones((len(roles.names), len(design.terms)), bool), []

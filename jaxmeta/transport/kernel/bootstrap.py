@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmeta.engine.linalg import symmetric_root
-from jaxmeta.transport.grid import fit_grid, observed_means
-from jaxmeta.transport.plan import Plan, Rows, Studies
+from jaxmeta.transport.kernel.all_cells import Variances, fit_grid, observed_means
+from jaxmeta.transport.kernel.inputs import Plan, Rows, Studies
 
 MOST_FAILED = 0.1
 _MOST_VALUES_IN_A_BATCH = 2**22
@@ -30,13 +30,13 @@ def _resampled(studies: Studies, key: Array) -> Rows:
 
 def bootstrap(
     plan: Plan, studies: Studies, observed: Array, aims: Array, spread: Array, key: Array
-) -> tuple[Array, Array]:
-    """The covariance of the flattened cells over the resamples that succeed, and the share that fail."""
+) -> tuple[Variances, Array]:
+    """The covariances over the resamples that succeed, and the share that fail."""
     design, published = plan.design, studies.summary_targets
     roots = plan.across(symmetric_root, spread) if spread.size else spread
     roots /= jnp.sqrt(studies.n[published])[:, None, None]
 
-    def refit(key: Array) -> tuple[Array, Array]:
+    def refit(key: Array) -> tuple[tuple[Array, Array], ...]:
         rows_key, means_key = jax.random.split(key)
         again = studies._replace(rows=_resampled(studies, rows_key))
         seen = observed_means(plan, again)
@@ -44,12 +44,19 @@ def bootstrap(
         aimed = (seen + (aims - observed)).at[published, : design.moments].add(error)
         aimed = jnp.where(design.indicator[None], jnp.clip(aimed, 0, 1), aimed)
         summary = fit_grid(plan, again, seen, aimed).summary
-        return summary.estimate.ravel(), summary.status.ravel() == 0
+        return (summary.estimate.ravel(), summary.status.ravel()), (summary.arms.mean, summary.arms.status)
 
     values = studies.rows.columns.size * (1 if plan.blocked else len(studies.targets))
     batch = gcd(plan.resamples, 20) if values * 20 <= _MOST_VALUES_IN_A_BATCH else 1
-    draws, ok = lax.map(refit, jax.random.split(key, plan.resamples), batch_size=batch)
-    count = ok.sum(0, keepdims=True)
-    mean = jnp.where(ok, draws, 0).sum(0, keepdims=True) / count
-    deviations = jnp.where(ok, (draws - mean) / jnp.sqrt(count - 1.0), 0)
-    return deviations.T @ deviations, 1 - count[0] / plan.resamples
+    cells, arms = lax.map(refit, jax.random.split(key, plan.resamples), batch_size=batch)
+    of_cells, of_arms = _deviations(*cells), _deviations(*arms)
+    arm_cov = jnp.einsum("r...a,r...b->...ab", of_arms, of_arms)
+    variances = Variances(of_cells.T @ of_cells, arm_cov, arm_cov, jnp.zeros(arm_cov.shape[:2]))
+    return variances, (cells[1] != 0).mean(0, of_cells.dtype)
+
+
+def _deviations(draws: Array, status: Array) -> Array:
+    """Scaled so that their squares add up to the variance."""
+    count = (status == 0).sum(0, keepdims=True)
+    mean = jnp.where(status == 0, draws, 0).sum(0, keepdims=True) / count
+    return jnp.where(status == 0, (draws - mean) / jnp.sqrt(count - 1.0), 0)

@@ -8,9 +8,10 @@ from jax import Array
 
 from jaxmeta.engine.linalg import nonzero, symmetric_root
 from jaxmeta.engine.sample import masked
-from jaxmeta.transport.cell import Summary
-from jaxmeta.transport.frame import expansion
-from jaxmeta.transport.plan import Plan, Studies
+from jaxmeta.transport.kernel.all_cells import Variances
+from jaxmeta.transport.kernel.cell import Summary
+from jaxmeta.transport.kernel.coordinates import expansion
+from jaxmeta.transport.kernel.inputs import Plan, Studies
 
 
 def target_covariances(plan: Plan, studies: Studies, summary: Summary) -> Array:
@@ -74,18 +75,17 @@ def pseudo_patients(key: Array, cov: Array, n: Array, width: int) -> tuple[Array
 
 
 def add_target_term(
-    plan: Plan, studies: Studies, summary: Summary, spread: Array, cov: Array, key: Array
-) -> tuple[Array, Array | None]:
+    plan: Plan, studies: Studies, summary: Summary, spread: Array, variances: Variances, key: Array
+) -> tuple[Variances, Array | None]:
     """Add D cov(φ | j) Dᵀ / n_j for each target of summaries. Also give any pseudo-patients."""
-    skip, n = len(studies.row_targets), studies.n[studies.summary_targets]
-    places = jnp.arange(len(cov)).reshape(len(summary.estimate), -1)[skip:]
-    slopes = summary.by_aim[skip:].reshape(*places.shape, plan.design.moments)
-    patients = None
+    skip, n, patients = len(studies.row_targets), studies.n[studies.summary_targets], None
     if plan.variance == "pseudo_ipd":
         keys = jax.random.split(key, len(n))
         patients, present = plan.across(partial(pseudo_patients, width=plan.pseudo_rows), keys, spread, n)
-        influence = slopes @ patients
-        term = influence @ influence.mT / present.sum(1)[:, None, None]
-    else:
-        term = slopes @ spread @ slopes.mT
-    return cov.at[places[:, :, None], places[:, None, :]].add(term / n[:, None, None]), patients
+        spread = patients @ patients.mT / present.sum(1)[:, None, None]
+    spread, by_aim = spread / n[:, None, None], summary.by_aim[skip:]
+    places = jnp.arange(len(variances.cov)).reshape(len(summary.estimate), -1)[skip:]
+    slopes = plan.to_components(summary.arms.slope[skip:], by_aim).reshape(*places.shape, -1)
+    cov = variances.cov.at[places[:, :, None], places[:, None, :]].add(slopes @ spread @ slopes.mT)
+    arms = variances.arms.at[skip:].add(by_aim @ spread[:, None] @ by_aim.mT)
+    return variances._replace(cov=cov, arms=arms), patients

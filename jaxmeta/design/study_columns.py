@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from jaxmeta.data.trials import PatientStudy, Statistic, SummaryStudy, Trials
+from jaxmeta.design.formula import read_design
+from jaxmeta.design.known_terms import beyond_summaries, known_columns
+from jaxmeta.design.options import Options
+from jaxmeta.design.roles import Roles
+from jaxmeta.design.terms import Design, Term, covariates_of, is_linear, label
 from jaxmeta.errors import InputError
-from jaxmeta.transport.formula import read_design
-from jaxmeta.transport.options import Options
-from jaxmeta.transport.reporting import beyond_summaries, known_columns
-from jaxmeta.transport.roles import Roles
-from jaxmeta.transport.terms import Design, Term, covariates_of, is_linear, label
 
 _CHUNK = 2**16
 

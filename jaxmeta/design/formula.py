@@ -11,9 +11,9 @@ from math import prod
 from typing import Any
 
 from jaxmeta.data.trials import Covariate
+from jaxmeta.design.options import Options
+from jaxmeta.design.terms import Design, Factor, Term, factors_of, require_terms
 from jaxmeta.errors import InputError, suggestion
-from jaxmeta.transport.options import Options
-from jaxmeta.transport.terms import Design, Factor, Term, factors_of, require_terms
 
 # From an expression and the covariates that it reads, to the names of the columns that it makes.
 Compute = Callable[[str, tuple[str, ...]], Sequence[str]]
@@ -26,8 +26,7 @@ def read_design(covariates: Sequence[Covariate], options: Options, compute: Comp
     if options.weight_model is not None:
         model = _terms("weight_model", options.weight_model, by_name, compute)
     moments = model if options.moments is None else _terms("moments", options.moments, by_name, compute)
-    weighted = getattr(options.estimator, "weighted", options.estimator != "gcomp")
-    return Design.of(covariates, model if weighted else moments, moments)
+    return Design.of(covariates, model if options.models_weights else moments, moments)
 
 
 @lru_cache(maxsize=64)

@@ -1,10 +1,11 @@
 """The options of `standardize`, checked without waiting for JAX."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-from jaxmeta.equations.measures import MEASURES, Measure, find_measure
+from jaxmeta.equations.measures import MEASURES, Measure
+from jaxmeta.equations.outcomes import OUTCOMES
 from jaxmeta.errors import InputError, require_fraction
 from jaxmeta.options import Declared, at_least, level_option, option, seed_option
 
@@ -45,8 +46,10 @@ class Options(Declared):
     )
     weighting: Any = option(
         "moments",
-        "How the weights are fitted. The likelihood is of a logistic regression, where the target has rows.",
-        choices=("moments", "likelihood"),
+        "How the weights are fitted. The likelihood is of a logistic regression, where the target has rows; "
+        "max_ess meets the moments with the largest effective size.",
+        choices=("moments", "likelihood", "max_ess"),
+        or_object="Weights",
     )
     metric: str = option(
         "standardized",
@@ -71,9 +74,9 @@ class Options(Declared):
         choices=("weighting", "correlation", "fixed"),
     )
     variance: str = option(
-        "sandwich",
-        "How the cells' covariance is estimated.",
-        choices=("sandwich", "pseudo_ipd", "jackknife", "bootstrap"),
+        "jackknife",
+        "How the cells' covariance is estimated. The sandwich is the paper's, and can be too small.",
+        choices=("jackknife", "sandwich", "pseudo_ipd", "bootstrap"),
     )
     imputations: int | None = option(
         None, "The sets of pseudo-patients that stand in for each study of summaries.", check=at_least(2)
@@ -99,16 +102,26 @@ class Options(Declared):
             )
         if self.estimator == "gcomp" and (self.truncate is not None or self.weighting != "moments"):
             raise InputError("estimator='gcomp' uses no weights: leave out truncate and weighting.")
+        if self.weighted and not self.models_weights and len({self.weight_model, self.moments} - {None}) > 1:
+            raise InputError(
+                "These weights are a function of the moments, so weight_model cannot differ from moments. "
+                "Give one of the two."
+            )
 
     def measure_for(self, outcome_type: str) -> Measure:
         """The measure, or the outcome's default."""
-        binary = outcome_type == "binary"
-        measure = find_measure(self.measure or ("rd" if binary else "md"))
-        if binary or isinstance(self.measure, Measure):
-            return measure
-        if measure.name in ("rd", "log_or"):
-            raise InputError(
-                f"measure={measure.name!r} needs a binary outcome, and this one is {outcome_type}. "
-                "Use 'md', or 'log_rom' for the log ratio of means."
-            )
-        return replace(measure, label="ratio of means") if measure.ratio else measure
+        return OUTCOMES[outcome_type].measure(self.measure)
+
+    @property
+    def weighted(self) -> bool:
+        return getattr(self.estimator, "weighted", self.estimator != "gcomp")
+
+    @property
+    def models_weights(self) -> bool:
+        """Whether the weights have a model apart from the moments."""
+        return self.weighted and self.weighting in ("moments", "likelihood")
+
+    @property
+    def needs_target_rows(self) -> bool:
+        by_weights = self.weighted and getattr(self.weighting, "target", None)
+        return bool(by_weights or getattr(self.estimator, "target", self.estimator == "gcomp"))

@@ -1,0 +1,1 @@
+"""What an analysis asks for: its options, formulas as columns, sources and targets, and the copula."""

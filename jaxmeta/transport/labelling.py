@@ -1,0 +1,165 @@
+"""Run the kernel on `Trials`, and put labels and warnings on what it gives."""
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxmeta.data.trials import SummaryStudy
+from jaxmeta.design.options import Options
+from jaxmeta.design.roles import Roles
+from jaxmeta.design.study_columns import Columns
+from jaxmeta.engine.compiling import compiled
+from jaxmeta.engine.keys import as_key
+from jaxmeta.engine.status import status_names
+from jaxmeta.equations.outcomes import Outcome
+from jaxmeta.errors import warn
+from jaxmeta.transport import advice, from_trials
+from jaxmeta.transport.cell_table import cell_table, with_interval
+from jaxmeta.transport.effects import Effects
+from jaxmeta.transport.fitted_cells import FittedCells
+from jaxmeta.transport.kernel.contrasts import Components, components, contrasts
+from jaxmeta.transport.kernel.coordinates import expansion
+
+_expansion = compiled(expansion, static_argnums=0)
+
+
+def labelled_effects(columns: Columns, options: Options) -> Effects:
+    trials, roles = columns.trials, columns.roles
+    plan = from_trials.make_plan(columns, options)
+    published = from_trials.make_published(columns, plan.measure.name)
+    studies = from_trials.make_studies(columns, options) if roles.sources else None
+    with jax.enable_x64(True), jax.core.eval_context():
+        margins, light = from_trials.make_margins(columns), from_trials.is_light(plan, studies)
+        result = components(plan, studies, margins, published, as_key(options.seed), light=light)
+        parts, joint, corrected = jax.device_get(result)
+        table = roles.contrasts(_baselines(roles, parts.status) if roles.network else {})
+        final = jax.device_get(
+            contrasts(result[0], table[:, 4], table[:, 5] if roles.network else None, light=light)
+        )
+        run = None
+        if studies is not None:
+            to_raw = _expansion(plan.design, studies.origin, light=True)
+            joint = joint._replace(variances=joint.variances._replace(cov=None))
+            run = FittedCells(columns, plan, studies, joint, np.asarray(to_raw))
+
+    names, treatments = np.array(roles.names, object), np.array(trials.treatments, object)
+    labels = pd.DataFrame({"target": names[table[:, 0]], "source": names[table[:, 1]]})
+    if roles.network:
+        labels = labels.assign(treatment=treatments[table[:, 2]], baseline=treatments[table[:, 3]])
+    variance, status, ok = np.diag(final.cov), status_names(final.status), final.status == 0
+    cells = cell_table(labels, final.estimate, variance, final.ess, status, options.level, final.df)
+
+    arms = _arm_labels(columns)
+    kept = {"studies": trials.to_frame(), "arm_means": _arm_means(arms, parts, plan.outcome, options.level)}
+    if roles.network:
+        kept["arms"] = _arms_on_link_scale(arms, parts, columns)
+    notes = [
+        *advice.failures(cells, run),
+        *(_correction(columns, j) for j in np.array(roles.published, int)[corrected]),
+    ]
+    if run is not None:
+        kept |= {"balance": run.balance(), "omitted": run.omitted()}
+        if run.joint.pseudo_patients is not None:
+            kept["pseudo_patients"] = run.pseudo_patients()
+        notes += [
+            *advice.cautions(run),
+            *advice.assumptions(run, kept["omitted"], options.allocation is not None),
+        ]
+    return Effects(
+        cells,
+        final.cov[np.ix_(ok, ok)],
+        plan.measure,
+        level=options.level,
+        treatments=trials.treatments,
+        network=trials.network,
+        external=tuple(
+            study.name for study in trials.studies if study.external and study.name in names[table[:, 0]]
+        ),
+        outcome=trials.outcome,
+        outcome_sd=_outcome_sd(columns, plan.outcome),
+        options=options.plain() | {"measure": plan.measure.name},
+        notes=(*trials.notes, *map(warn, notes)),
+        inputs=trials.inputs,
+        _tables=kept,
+        _weights=None if run is None else run.weights,
+    )
+
+
+def _baselines(roles: Roles, status: np.ndarray) -> dict[int, int]:
+    """For each trial, the first of the arms that have an estimate in the most targets."""
+    successes = np.zeros((len(roles.names), roles.arms), int)
+    for (_, k), start in roles.places().items():
+        successes[k] += status[start : start + roles.arms] == 0
+    return dict(enumerate(successes.argmax(1)))
+
+
+def _correction(columns: Columns, j: int) -> str:
+    study = columns.trials.studies[j]
+    arms = [repr(columns.trials.treatments[code]) for code, arm in study.arms.items() if arm.mean in (0, 1)]  # type: ignore[union-attr]
+    return (
+        f"Study {study.name!r} has no events, or only events, in arm {', '.join(arms)}, so 0.5 was added to "
+        "each of its counts as a continuity correction."
+    )
+
+
+def _arm_labels(columns: Columns) -> pd.DataFrame:
+    """A row for each arm of each cell, with its place in the kernel's arrays and whether it has a mean."""
+    roles, rows = columns.roles, []
+    for (j, k), start in roles.places().items():
+        study, cell = columns.trials.studies[k], start // (roles.arms if roles.network else 1)
+        given = not isinstance(study, SummaryStudy) or len(study.arms) == len(study.treatments)
+        rows += [
+            (roles.names[j], roles.names[k], columns.trials.treatments[code], cell, place, given)
+            for place, code in enumerate(roles.treatments[k])
+        ]
+    return pd.DataFrame(rows, columns=["target", "source", "arm", "cell", "place", "given"])
+
+
+def _arm_means(arms: pd.DataFrame, parts: Components, outcome: Outcome, level: float) -> pd.DataFrame:
+    arms = arms[arms["given"]].reset_index(drop=True)
+    at = arms["cell"].to_numpy(), arms["place"].to_numpy()
+    mean, status, _, mass, square, _ = (np.asarray(part)[at] for part in parts.arms)
+    mean, variance = np.where(status == 0, mean, np.nan), np.asarray(parts.arm_variance)[at]
+    # An arm whose outcome does not vary has a mean, and nothing to say how sure that is.
+    variance = np.where(
+        variance > (1e-12 * np.fmax(abs(mean), outcome.highest < np.inf)) ** 2, variance, np.nan
+    )
+    numbers = with_interval(mean, variance + 0 * mean, level, np.asarray(parts.df)[*at, at[1]])
+    numbers["lower"] = np.maximum(numbers["lower"], np.minimum(mean, outcome.lowest))
+    numbers["upper"] = np.minimum(numbers["upper"], np.maximum(mean, outcome.highest))
+    ess = mass**2 / np.where((status == 0) & (square > 0), square, np.nan)
+    return arms[["target", "source", "arm"]].assign(**numbers, ess=ess)
+
+
+def _arms_on_link_scale(arms: pd.DataFrame, parts: Components, columns: Columns) -> pd.DataFrame:
+    """For a network's indirect comparisons: each arm's covariance with each of the target's own arms, and
+    the degrees of freedom of its contrast with each arm of its cell.
+    """
+    arms = arms.assign(at=arms["cell"] * columns.roles.arms + arms["place"])
+    cells = {pair: list(rows.itertuples()) for pair, rows in arms.groupby(["target", "source"])}
+    status, rows = status_names(parts.status), []
+    for arm in arms.itertuples():
+        state = status[arm.at] if arm.given else "no_arm_means"
+        numbers = {"estimate": parts.estimate[arm.at], "variance": parts.cov[arm.at, arm.at]}
+        for own in cells.get((arm.target, arm.target), ()):
+            numbers[f"covariance:{own.arm}"] = parts.cov[arm.at, own.at]
+        row = {name: float(x) if state == "ok" else np.nan for name, x in numbers.items()}
+        for other in cells[arm.target, arm.source]:
+            row[f"df:{other.arm}"] = float(parts.df[arm.cell, arm.place, other.place])
+        rows.append({"target": arm.target, "source": arm.source, "treatment": arm.arm, "status": state} | row)
+    return pd.DataFrame(rows)
+
+
+def _outcome_sd(columns: Columns, outcome: Outcome) -> float | None:
+    """The outcome's SD within arms, pooled over every arm that gives it."""
+    arms = []
+    for study in columns.trials.studies:
+        if not isinstance(study, SummaryStudy):
+            outcomes = [study.outcome[study.arm == code] for code in study.treatments]
+            arms += [(len(y) - 1.0, len(y) * y.var()) for y in outcomes]
+        else:
+            arms += [
+                (arm.size - 1, outcome.squares(arm.size, arm.mean, arm.sd)) for arm in study.arms.values()
+            ]
+    freedom, squares = np.array([(0, 0), *(arm for arm in arms if np.isfinite(arm).all())]).sum(0)
+    return float(np.sqrt(squares / freedom)) if squares > 0 else None

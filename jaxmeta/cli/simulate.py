@@ -57,7 +57,7 @@ def _check_options(rivals: Rivals, run: Run, flags: Mapping[str, Flag], options:
         "setting": Flag("The paper's setting: 1 or 2.", int, "1"),
         "n": Flag("Patients in the three trials together.", int, "1000"),
     },
-    with_defaults(STANDARDIZE, estimator="ht"),
+    with_defaults(STANDARDIZE, estimator="ht", variance="sandwich"),
 )
 def standardization(grid: Grid, rivals: Rivals, run: Run) -> None:
     """The paper's first study: two trials' effects, standardized to a trial of summaries.

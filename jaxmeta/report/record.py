@@ -53,12 +53,27 @@ def record_text(about: Mapping[str, Any], effects: Effects) -> str:
     return json.dumps(head, indent=2, allow_nan=False).removesuffix("\n}") + f',\n  "effects": {body}\n}}\n'
 
 
-def load(path: StrPath) -> Effects:
+def load(path: StrPath) -> Effects | pd.DataFrame:
     """The effects saved in a folder, or in its `run.json`, exactly as they were.
 
     They can be pooled, plotted and saved again. The patients' weights are never saved.
+    A simulation's checkpoint gives the table of its finished replications.
     """
+    if _is_database(path):
+        from jaxmeta.simulation.runner.checkpoint import read_checkpoint
+
+        return read_checkpoint(path)
     return effects_in(*read_record(path))
+
+
+def _is_database(path: StrPath) -> bool:
+    try:
+        if not (given := Path(path).expanduser()).is_file():
+            return False
+        with given.open("rb") as file:
+            return file.read(16) == b"SQLite format 3\0"
+    except (OSError, TypeError, ValueError, RuntimeError):
+        return False  # `read_record` says what is wrong
 
 
 def effects_in(name: str, record: Mapping[str, Any]) -> Effects:

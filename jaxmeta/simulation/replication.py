@@ -17,6 +17,9 @@ from jaxmeta.simulation.fingerprint import Fingerprint, digest_of, fingerprint
 from jaxmeta.simulation.scenarios import Scenario, describe
 from jaxmeta.simulation.user_functions import Call, Design
 
+# Under a new value of this, JAX traces a jitted function again in place of recalling its first trace.
+_retracing = jax.make_user_context(None)
+
 
 @contextmanager
 def settings(precision: str) -> Iterator[None]:
@@ -26,9 +29,9 @@ def settings(precision: str) -> Iterator[None]:
 
 
 def replication_keys(words: Any, index: Any) -> tuple[jax.Array, jax.Array]:
-    """The keys for a replication's data and for its analysis."""
-    key = jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), index)
-    return jax.random.fold_in(key, 0), jax.random.fold_in(key, 1)
+    """The keys for a replication's data and for its analysis, whose stream is the third word."""
+    key = jax.random.fold_in(jax.random.wrap_key_data(words[:2], impl="threefry2x32"), index)
+    return jax.random.fold_in(key, 0), jax.random.fold_in(key, words[2])
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +80,7 @@ def trace(design: Design, scenario: Scenario, traced: Mapping[str, np.ndarray]) 
 
     with settings(design.precision):
         try:
-            jaxpr = jax.make_jaxpr(replicate)(np.zeros(2, np.uint32), np.int32(0), *map(traced.get, names))
+            jaxpr = jax.make_jaxpr(replicate)(np.zeros(3, np.uint32), np.int32(0), *map(traced.get, names))
         except (TypeError, IndexError) as error:
             if not any(word in f"{type(error).__name__} {error}" for word in ("Tracer", "tracer")):
                 raise
@@ -91,6 +94,42 @@ def trace(design: Design, scenario: Scenario, traced: Mapping[str, np.ndarray]) 
     # Whatever the analysis computed and did not report would be traced again under vmap, for nothing.
     jaxpr = jaxpr.replace(jaxpr=dce_jaxpr(jaxpr.jaxpr, [True], instantiate=True)[0])
     return Program(jaxpr, tuple(parameters), tuple(unnamed), fingerprint(jaxpr), design.precision)
+
+
+def check_randomness(
+    design: Design, program: Program, scenario: Scenario, traced: Mapping[str, np.ndarray]
+) -> None:
+    """Refuse a `generate` that draws from NumPy. Python runs it once, so such a draw is never made again."""
+
+    def traced_data() -> ClosedJaxpr:
+        def arrays(key: jax.Array, values: Scenario) -> list[Any]:
+            leaves = jax.tree.leaves(design.generate(scenario | values, key))
+            held = (
+                leaf.select_dtypes("number") if hasattr(leaf, "select_dtypes") else leaf for leaf in leaves
+            )
+            numbers = (leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in held)
+            return [leaf for leaf in numbers if isinstance(leaf, jax.Array) or leaf.dtype.kind in "biuf"]
+
+        key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+        return jax.make_jaxpr(arrays)(key, dict(traced))
+
+    def uses_key(closed: ClosedJaxpr) -> bool:
+        return dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals))[1][0]
+
+    with settings(design.precision):
+        first = traced_data()
+        with _retracing(object()):
+            second = traced_data()
+    if fingerprint(first).exact != fingerprint(second).exact:
+        fault = "gives other numbers each time that it is called with the same key"
+    elif not uses_key(first) and not uses_key(program.jaxpr):
+        fault = "does not use its key"
+    else:
+        return
+    raise InputError(
+        f"generate {fault}. It is traced once, so a draw from NumPy, SciPy or random would be the same in "
+        "every replication. Draw with jax.random from the key, and make a fixed design outside generate."
+    )
 
 
 def without_repeats(closed: ClosedJaxpr) -> ClosedJaxpr:

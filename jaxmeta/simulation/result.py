@@ -55,7 +55,7 @@ class Simulation(Printable):
 
     def replications(self) -> pd.DataFrame:
         """One row for each replication of each estimate. A failed one has a status and no numbers."""
-        return replication_table(self._results)
+        return replication_table(self._results, [np.arange(len(part.values)) for part in self._results])
 
     def failures(self) -> pd.DataFrame:
         """The `count` of failed replications by scenario, analysis, parameter and `status`."""
@@ -137,18 +137,20 @@ def failure_table(results: Sequence[ScenarioResults], average: Collection[str]) 
     return pd.DataFrame(rows, columns=[*labels, "status", "count"])
 
 
-def replication_table(results: Sequence[ScenarioResults]) -> pd.DataFrame:
+def replication_table(results: Sequence[ScenarioResults], indices: Sequence[np.ndarray]) -> pd.DataFrame:
     """Text is categorical, in the order of appearance, which keeps a million replications small."""
     labels = pd.DataFrame([label for part in results for label, _ in _groups(part, ())])
     for name in labels.columns:
         if pd.api.types.is_string_dtype(labels[name]):
             labels[name] = pd.Categorical(labels[name], labels[name].dropna().unique())
-    count = len(results[0].values)
     widths = [part.values.shape[1] for part in results]
     firsts = np.cumsum([0, *widths[:-1]])
-    rows = [np.tile(first + np.arange(width), count) for first, width in zip(firsts, widths, strict=True)]
+    rows = [
+        np.tile(first + np.arange(width), len(index))
+        for first, width, index in zip(firsts, widths, indices, strict=True)
+    ]
     table = labels.take(np.concatenate(rows)).reset_index(drop=True)
-    index = np.concatenate([np.repeat(np.arange(count), width) for width in widths])
+    index = np.concatenate(list(map(np.repeat, indices, widths)))
     table.insert(len(results[0].scenario), "replication", index)
 
     def field(position: int) -> np.ndarray:

@@ -80,12 +80,19 @@ def simulate(
             jobs.append(job)
             yield job
 
+    def run(queue: Iterable[Job], finished: Callable[[Job, range], None] = lambda job, span: None) -> None:
+        if client is None:
+            run_local(queue, finished, jax.local_devices() if devices is None else devices, threads)
+        else:
+            run_cluster(queue, finished, design, client)
+
     with single_threaded_blas(), ExitStack() as stack:
         queue: Iterable[Job] = prepared()
         store, resumed = None, 0
         if checkpoint is not None:
             queue = list(queue)
             store = stack.enter_context(closing(Checkpoint(checkpoint, jobs, seed)))
+            store.restore(run)
             resumed = sum(plan.replications - job.waiting for job in jobs)
         bar = stack.enter_context(_progress_bar(progress))
         task = bar.add_task("", total=plan.replications * len(rows), completed=resumed)
@@ -95,17 +102,14 @@ def simulate(
                 store.save(job, span)
             bar.advance(task, len(span))
 
-        if client is None:
-            run_local(queue, finished, jax.local_devices() if devices is None else devices, threads)
-        else:
-            run_cluster(queue, finished, design, client)
+        run(queue, finished)
 
     results = tuple(
         ScenarioResults(label, job.program.parameters, job.values, job.truth)
         for job, label in zip(jobs, label_scenarios(rows), strict=True)
     )
     summary = summary_table(results, average)
-    notes = tuple(warn(note) for note in _notes(jobs, summary))
+    notes = tuple(warn(note) for note in [*(store.notes if store else ()), *_notes(jobs, summary)])
     return Simulation(results, summary, tuple(average), seed, precision, level, resumed, notes)
 
 

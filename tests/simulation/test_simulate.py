@@ -95,7 +95,7 @@ def test_traced_values_share_one_trace_and_one_compilation(caplog):
                 run(generate, scenarios={"n": [31, 32], "mean": [0, 0.5, 2]}, traced=["mean"], seed=seed)
     finally:
         jax.config.update("jax_log_compiles", False)
-    assert traces == [31, 32] * 2
+    assert traces == ([31] * 3 + [32] * 3) * 2  # two of each three look for draws from NumPy
     assert len(re.findall(r"Finished XLA compilation of jit\(simulate_chunk\)", caplog.text)) == 2
 
 
@@ -105,6 +105,33 @@ def test_a_kernel_is_not_reused_after_a_closed_over_value_changes():
     shift = shift + np.eye(20)[7]
     after = run(lambda key: normal_sample(key) + shift).replications()["estimate"]
     np.testing.assert_allclose(after - before, 0.05)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda r: lambda key: {"y": r.normal(size=50)},
+        lambda r: lambda key: pd.DataFrame({"y": r.normal(size=50), "site": "a"}),
+        lambda r: lambda key: {"y": np.random.default_rng(0).normal(size=50)},
+        lambda r: lambda key: {"y": r.normal(size=50) + jax.random.normal(key, (50,))},
+        lambda r: lambda key: {"y": r.normal() + jax.random.normal(key, (50,))},
+        lambda r: lambda key: {"y": jax.random.normal(key, (50,)), "x": pd.Series(r.normal(size=50))},
+        lambda r: lambda key: {"y": jax.random.normal(jax.random.key(r.integers(2**30)), (50,))},
+        lambda r: jax.jit(lambda key: {"y": r.normal(size=50) + jax.random.normal(key, (50,))}),
+    ],
+)
+def test_a_draw_from_numpy_is_refused_even_beside_a_draw_from_jax(make):
+    with pytest.raises(jm.InputError, match=r"NumPy.*same in every replication"):
+        run(make(np.random.default_rng(1)), lambda data: sample_mean(jnp.asarray(data["y"])))
+
+
+def test_a_fixed_design_is_no_draw_from_numpy():
+    def generate(key):
+        return {"y": np.random.default_rng(0).normal(size=20) + normal_sample(key), "label": "text"}
+
+    assert run(generate, lambda data: sample_mean(data["y"])).replications()["estimate"].is_unique
+    resampled = run(lambda key: np.ones(20), lambda y, key: sample_mean(y + normal_sample(key)))
+    assert resampled.replications()["estimate"].is_unique
 
 
 def test_rivals_see_the_same_data_and_a_key_of_their_own():

@@ -3,13 +3,14 @@
 import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmeta.errors import InputError
 from jaxmeta.simulation.estimates import TRUTH, match_truth
-from jaxmeta.simulation.replication import Program, settings, trace
+from jaxmeta.simulation.replication import Program, check_randomness, settings, trace
 from jaxmeta.simulation.scenarios import Scenario, key_words, static_identity, traced_values
 from jaxmeta.simulation.user_functions import Call, Design
 
@@ -39,7 +40,7 @@ class Job:
         plan: Plan,
     ) -> None:
         self.program, self.scenario, self.traced, self.plan = program, scenario, traced, plan
-        self.words = key_words(seed, design.generate.pick(scenario))
+        self.words = np.array([*key_words(seed, design.generate.pick(scenario)), 1], np.uint32)
         self.arguments = [traced[name] for name in sorted(traced)]
         try:
             self.values = np.empty((plan.replications, *program.shape), program.precision)
@@ -70,10 +71,17 @@ class Job:
         with self._lock:
             return sum(map(len, self._waiting))
 
-    def skip(self, done: np.ndarray) -> None:
-        """Hand out only the replications that are not `done`."""
-        edges = np.flatnonzero(np.diff(np.r_[True, done, True])).tolist()
-        self._waiting = deque(map(range, edges[::2], edges[1::2]))
+    def only(self, index: np.ndarray) -> None:
+        """Hand out only these replications, which are in order."""
+        runs = np.split(index, np.flatnonzero(np.diff(index) > 1) + 1)
+        self._waiting = deque(range(run[0], run[-1] + 1) for run in runs if len(run))
+
+    def again(self, index: np.ndarray, stream: int) -> "Job":
+        """A job that runs these replications apart. Only stream 1 gives the analysis its usual keys."""
+        job = copy(self)
+        job.words, job.values = np.array([*self.words[:2], stream], np.uint32), np.empty_like(self.values)
+        job.only(index)
+        return job
 
     def take(self, step: int, seconds: float) -> range:
         """The next chunk, empty at the end: a multiple of `step` that should take about `seconds`."""
@@ -101,4 +109,5 @@ def make_jobs(
         identity = static_identity(scenario, values)
         if identity not in programs:
             programs[identity] = trace(design, scenario, values)
+            check_randomness(design, programs[identity], scenario, values)
         yield Job(design, programs[identity], scenario, values, seed, plan)

@@ -67,9 +67,11 @@ def generate(key: Array, setting: Any, n: Any, most: int | None = None) -> Trial
 
 
 def analysis(data: TrialArrays, key: Any = 0, **options: Any) -> dict[str, Estimate]:
-    """θ(1,2) and θ(1,3), by the paper's estimator unless `options` for `standardize` say otherwise."""
+    """θ(1,2) and θ(1,3), by the paper's estimator and sandwich, unless `options` say otherwise."""
     defaults = PAPER if options.get("estimator", "ht") == "ht" else {}
-    effects = standardize(data, **{**defaults, "targets": "1", "seed": key, **options})
+    effects = standardize(
+        data, **{**defaults, "variance": "sandwich", "targets": "1", "seed": key, **options}
+    )
     return {f"theta(1,{source})": effects.cell(1, source) for source in (2, 3)}
 
 

@@ -4,15 +4,14 @@ import subprocess
 import sys
 import time
 from contextlib import closing, suppress
-from dataclasses import replace
 from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxmeta as jm
-from jaxmeta.simulation import replication as program
 from tests.simulation.toys import assert_agree, normal_sample, run, sample_mean
 
 STUDY = {"scenarios": {"mean": [0.0, 1.5]}, "traced": ["mean"], "replications": 20_000, "seed": 3}
@@ -76,7 +75,8 @@ def test_equal_code_written_again_is_accepted(saved):
         ({"precision": "float32"}, "another precision"),
         ({"scenarios": {"n": 20}}, "other scenarios"),
         ({"analysis": {"named": shifted()}}, "other analyses"),
-        ({"analysis": shifted(shift=0.25 + 1e-15)}, "other code"),
+        ({"analysis": shifted(shift=0.25 + 1e-5)}, "other code.*estimate of mean in replication 0 was"),
+        ({"truth": lambda data: {"mean": data[0]}}, "truth that varies"),
         ({"analysis": shifted(last=1.5)}, "other code"),
         ({"analysis": shifted(rounds=3)}, "other code"),
         ({"generate": lambda key: -normal_sample(key)}, "other code"),
@@ -84,8 +84,10 @@ def test_equal_code_written_again_is_accepted(saved):
 )
 def test_other_settings_are_refused_and_the_file_is_kept(saved, change, message):
     before = saved.read_bytes()
-    with pytest.raises(jm.InputError, match=message):
+    with pytest.raises(jm.InputError, match=message) as refusal:
         run(**{"analysis": shifted(), "checkpoint": saved} | change)
+    assert "jm.load" in str(refusal.value)
+    assert "delet" not in str(refusal.value)
     assert saved.read_bytes() == before
 
 
@@ -94,7 +96,8 @@ def test_other_settings_are_refused_and_the_file_is_kept(saved, change, message)
     [
         ("PRAGMA user_version = 2", "format version 2"),
         ("PRAGMA application_id = 0", "not a jaxmeta checkpoint"),
-        ("UPDATE chunks SET results = substr(results, 1, 40)", "Cannot use"),
+        ("UPDATE chunks SET results = substr(results, 1, 40)", "damaged"),
+        ("UPDATE settings SET value = 3 WHERE name = 'programs'", "damaged"),
         ("UPDATE chunks SET start = start + 1", "damaged"),
     ],
 )
@@ -115,10 +118,8 @@ def test_another_file_or_a_folder_is_left_alone(tmp_path):
         assert path.read_text() == text
 
 
-def test_a_stored_file_of_version_1_resumes(tmp_path, monkeypatch):
-    """This pins the format and the random numbers. The code's digest changes with JAX, so it is set aside."""
-    original = program.fingerprint
-    monkeypatch.setattr(program, "fingerprint", lambda jaxpr: replace(original(jaxpr), exact="version 1"))
+def test_a_stored_file_of_version_1_resumes(tmp_path):
+    """This pins the format and the random numbers."""
     path = tmp_path / "study.checkpoint"
     with closing(sqlite3.connect(path)) as file:
         file.executescript(Path(__file__).with_name("checkpoint_version_1.sql").read_text())
@@ -126,6 +127,40 @@ def test_a_stored_file_of_version_1_resumes(tmp_path, monkeypatch):
     resumed = run(checkpoint=path, **study)
     assert resumed.resumed == 8
     assert_agree(resumed, run(**study))
+
+
+def test_a_full_disk_keeps_the_finished_work(tmp_path, monkeypatch):
+    path, connect = tmp_path / "study.checkpoint", sqlite3.connect
+
+    def small(*arguments, **options):
+        file = connect(*arguments, **options)
+        file.execute("PRAGMA max_page_count = 8")
+        return file
+
+    study = {"checkpoint": path, "replications": 2000, "chunk_size": 100}
+    with monkeypatch.context() as patch:
+        patch.setattr(sqlite3, "connect", small)
+        with pytest.raises(jm.InputError, match=r"disk is full.*Free some space or move the file") as error:
+            run(**study)
+    assert "delet" not in str(error.value)
+    held, resumed = len(jm.load(path)), run(**study)
+    assert 0 < held == resumed.resumed < 2000
+    assert_agree(resumed, run(replications=2000))
+
+
+@pytest.mark.parametrize("truth", [lambda mean: {"mean": mean}, lambda data: {"mean": data[0]}])
+def test_load_gives_the_finished_replications(tmp_path, truth):
+    path = tmp_path / "study.checkpoint"
+    grid = {"cap": [np.inf], "mean": [-0.5, 1.5, 2.5], "name": ["it's {a}: b"]}
+    rivals = {"plain": lambda y, cap, name: sample_mean(y), "pair": lambda y: {"mean": y[:2]}}
+    whole = run(analysis=rivals, scenarios=grid, traced="mean", truth=truth, checkpoint=path, chunk_size=10)
+    execute(path, "DELETE FROM chunks WHERE start = 10 OR scenario LIKE '%1.5%'")
+    execute(path, "INSERT INTO chunks SELECT * FROM chunks WHERE start = 0")
+    expected = whole.replications().query("mean != 1.5 and not 10 <= replication < 20")
+    pd.testing.assert_frame_equal(jm.load(path), expected.reset_index(drop=True))
+    execute(path, "DELETE FROM chunks")
+    assert list(jm.load(path)) == list(expected)
+    assert jm.load(path).empty
 
 
 def test_the_order_of_a_pytrees_leaves_does_not_count(tmp_path):
@@ -140,6 +175,8 @@ def test_the_order_of_a_pytrees_leaves_does_not_count(tmp_path):
 
     path = tmp_path / "study.checkpoint"
     run(analysis=analysis(["low", "high"]), checkpoint=path)
+    before = path.read_bytes()
     assert run(analysis=analysis(["high", "low"]), checkpoint=path).resumed == 50
+    assert path.read_bytes() == before
     with pytest.raises(jm.InputError, match="other code"):
         run(analysis=analysis(["high", "low"], low=3.0, high=1.0), checkpoint=path)

@@ -1,9 +1,10 @@
 """The steps of an analysis on the command line. A step that fails loses nothing from those before it."""
 
+import os
 import textwrap
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,14 @@ import jaxmeta as jm
 from jaxmeta.cli.flags import in_flags, say
 from jaxmeta.data.demo import SYNTHETIC
 from jaxmeta.data.display import table_text
+from jaxmeta.data.formats.writing import write_atomic
 from jaxmeta.data.trials import Trials
 from jaxmeta.errors import InputError
 from jaxmeta.pooling.pooled import Pooled
 from jaxmeta.report import wording
+from jaxmeta.report.folder import RECORD, Folder, recorded_files
 from jaxmeta.report.results import Result, Run
-from jaxmeta.report.saving import with_weight_quantiles, write_result
+from jaxmeta.report.saving import record_alone, result_files, with_weight_quantiles
 from jaxmeta.transport.effects import Effects
 
 _MOST_CELLS = 30
@@ -29,24 +32,28 @@ class Analysis:
 
     effects: Effects
 
-    def __init__(
-        self,
-        folder: Path | None,
-        commands: Sequence[str],
-        reading: Mapping[str, Any] | None,
-        best: str = "highest",
-    ) -> None:
-        self.folder, self.run = folder, Run(commands, reading, best)
+    def __init__(self, folder: Folder | None, run: Run, more_files: Mapping[str, str] | None = None) -> None:
+        self.folder, self.run, self.more_files = folder, run, dict(more_files or {})
+        self.trials: Trials | None = None
+        self.kept: Path | None = None
         self.problems: list[str] = []
 
     def standardize(self, trials: Trials, settings: Mapping[str, Any]) -> None:
-        """Estimate the effects, and save them at once in case the pooling is interrupted."""
+        """Estimate the effects, and save them at once in case the rest is interrupted."""
         say("Standardizing...")
         self.trials, self.settings = trials, settings
         self.effects = jm.standardize(trials, **settings)
-        if self.folder is not None:
-            self.effects = with_weight_quantiles(self.effects)
-            write_result(self.effects, self.folder, self.run, page=False)
+        if self.folder is None:
+            return
+        self.effects = with_weight_quantiles(self.effects)
+        kept = self.folder.beside("{}.unpooled.json")
+        with suppress(InputError):  # the last write says what is wrong, and the answer is still printed
+            if not self.folder.earlier_files():
+                self.folder.replace(result_files(self.effects, self.run, page=False))
+            elif not os.path.lexists(kept) or recorded_files(kept) == [RECORD]:
+                write_atomic(kept, record_alone(self.effects, self.run))
+                self.kept = kept
+                say(f"The earlier result stays until the new one is whole. The new effects are in {kept}")
 
     def resume(self, effects: Effects) -> None:
         """Start from saved effects, whose warnings still hold."""
@@ -59,15 +66,15 @@ class Analysis:
         pooling: Mapping[str, Any] | None,
         without_trials: bool = False,
         without_covariates: bool = False,
-        comparisons: Sequence[Sequence[str]] = (),
-        anchored_only: bool = True,
     ) -> None:
         """Pool, add what was asked for, print and save. Then raise if any of it could not be done."""
         result: Result = self.effects
         tables, indirect = self.run.tables, {}
-        for treatment, baseline, population in comparisons:
+        for treatment, baseline, population in self.run.comparisons:
             with self._step(f"Comparing {treatment} with {baseline} in {population}"):
-                found = self.effects.indirect(treatment, baseline, population, anchored_only=anchored_only)
+                found = self.effects.indirect(
+                    treatment, baseline, population, anchored_only=self.run.anchored_only
+                )
                 indirect[population, treatment, baseline] = found
                 labels = ["population", "treatment", "baseline"]
                 tables["indirect"] = pd.concat(indirect, names=labels).reset_index(level=labels)
@@ -80,20 +87,31 @@ class Analysis:
             if without_trials:
                 with self._step("Leaving out each trial"):
                     tables["leave_one_trial_out"] = result.leave_one_trial_out()
-            if without_covariates:
+            if without_covariates and self.trials is not None:
                 with self._step("Leaving out each covariate"):
                     options = {**self.settings, **(pooling or {})}
                     tables["leave_one_covariate_out"] = jm.leave_one_covariate_out(self.trials, **options)
 
         try:
             if self.folder is not None:
-                say("Writing the report...")
-                say(f"Wrote {', '.join(write_result(result, self.folder, self.run))} to {self.folder}")
+                self._save(result, self.folder)
         finally:  # printing comes second, because a closed pipe ends the command
             self._print(result)
         if self.problems:
-            kept = [] if self.folder is None else [f"The standardized effects are saved in {self.folder}."]
-            raise InputError("\n".join(self.problems + kept))
+            raise InputError("\n".join(self.problems))
+
+    def _save(self, result: Result, folder: Folder) -> None:
+        if self.trials is None and getattr(result, "status", None) != "ok" and folder.earlier_files():
+            self.problems.append(f"There is nothing new to save, so {folder.path} is left as it was.")
+            return
+        say("Writing the report...")
+        files = result_files(result, self.run) | self.more_files
+        folder.replace(files)
+        say(f"Wrote {', '.join(files)} to {folder.path}")
+        if self.kept is not None:
+            self.kept.unlink(missing_ok=True)
+        if self.problems:
+            self.problems.append(f"The standardized effects are saved in {folder.path}.")
 
     @contextmanager
     def _step(self, doing: str) -> Iterator[None]:
@@ -126,7 +144,7 @@ class Analysis:
             ]
         if self.effects.measure.ratio:
             sections.insert(0, "The tables below, and the CSV files, give the logarithms of the ratios.")
-        answer = wording.answer(result)
+        answer = wording.answer(result, self.run)
         if count := len({*self.effects.notes, *self.run.warnings} - {SYNTHETIC}):
             answer.append(f"See the {wording.counted(count, 'warning')} before you rely on this.")
         parts = [

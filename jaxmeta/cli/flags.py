@@ -47,7 +47,11 @@ Ipd = Annotated[
     flag("Patient rows. For one file per trial, repeat it, give NAME=FILE or quote a pattern.", "FILE"),
 ]
 LeaveTrial = Annotated[bool, switch("--leave-one-trial-out", "Pool again without each trial.")]
-Best = Annotated[str, flag("Whether a network's rank 1 has the highest or the lowest outcome.")]
+Best = Annotated[str | None, flag("Whether a network's rank 1 has the highest or the lowest outcome.")]
+Indirect = Annotated[
+    list[str] | None, flag("Compare A with B in a population. Repeat for more.", "A,B,POPULATION")
+]
+AnchoredOnly = Annotated[bool | None, flag("Refuse an indirect comparison with no common arm.")]
 Folder = Annotated[Path, flag("The folder for the tables, report.html and run.json.", "DIR")]
 TableFile = Annotated[Path | None, flag("The CSV file to write. Without it, the table is printed.", "FILE")]
 

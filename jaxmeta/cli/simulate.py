@@ -3,10 +3,11 @@
 import gc
 import io
 import os
-import tempfile
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import typer
@@ -143,16 +144,32 @@ def check_run(run: Run) -> None:
     if run.out is None:
         return
     for name in _FILES:
-        path = run.out / name
-        if run.checkpoint is not None and os.path.realpath(run.checkpoint) == os.path.realpath(path):
+        if run.checkpoint is not None and os.path.realpath(run.checkpoint) == os.path.realpath(
+            run.out / name
+        ):
             raise InputError(f"{name} would overwrite the checkpoint. Give --checkpoint another name.")
-        if os.path.isdir(path):
-            raise InputError(f"Cannot write {path}: it is a folder. Choose another --out.")
-    try:
-        run.out.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=run.out).close()
-    except OSError as error:
-        raise InputError(f"Cannot write to {run.out}: {error.strerror}. Choose another --out.") from error
+    _folder(run.out).check(_FILES)
+
+
+def _folder(out: Path) -> Any:
+    from jaxmeta.report.folder import Folder
+
+    return Folder(out, earlier=_earlier_study)
+
+
+def _earlier_study(folder: Path) -> Sequence[str]:
+    """A study has no record, so its files are known by the columns of its tables."""
+
+    def has(name: str, *columns: bytes) -> bool:
+        with suppress(OSError):
+            if (folder / name).is_file():
+                with (folder / name).open("rb") as file:
+                    return set(columns) <= set(re.findall(rb"\w+", file.readline(10_000)))
+        return False
+
+    if not has("summary.csv", b"parameter", b"truth", b"median_variance", b"coverage", b"failed"):
+        return ()
+    return _FILES if has("replications.csv", b"replication", b"parameter", b"status") else _FILES[:1]
 
 
 @contextmanager
@@ -208,17 +225,15 @@ def run_study(
     import pyarrow
     import pyarrow.csv
 
-    from jaxmeta.data.formats.writing import csv_text, write_atomic
+    from jaxmeta.data.formats.writing import csv_text
     from jaxmeta.report.plots import simulation
 
-    summary_file, replications_file, plot_file = (run.out / name for name in _FILES)
-    write_atomic(summary_file, csv_text(_with_options(result.summary(), named)))
     # Arrow is quick with millions of rows. No text here starts as a spreadsheet's formula does.
     table, picture = io.BytesIO(), io.BytesIO()
     pyarrow.csv.write_csv(pyarrow.Table.from_pandas(result.replications(), preserve_index=False), table)
-    write_atomic(replications_file, table.getvalue())
     getattr(simulation, f"plot_{plot}")(result, title=title).savefig(picture, format="png", dpi=130)
-    write_atomic(plot_file, picture.getvalue())
+    contents = csv_text(_with_options(result.summary(), named)), table.getvalue(), picture.getvalue()
+    _folder(run.out).replace(dict(zip(_FILES, contents, strict=True)))
     print(f"\nWrote {', '.join(_FILES)} to {run.out}")
 
 

@@ -7,6 +7,8 @@ import pandas as pd
 
 from jaxmeta.equations.measures import Measure
 
+_WIDE = 20
+
 
 def shown(measure: Measure, values: Any) -> np.ndarray:
     """The values on the reader's scale."""
@@ -34,9 +36,10 @@ def interval_parts(measure: Measure | None, table: pd.DataFrame) -> list[tuple[s
     ratio = measure is not None and measure.ratio
     parts = []
     for point, low, high in values if measure is None else shown(measure, values):
-        decimals = _decimals(point, low, high, ratio)
-        bounds = "" if np.isnan([low, high]).any() else f"{_fixed(low, decimals)} to {_fixed(high, decimals)}"
-        parts.append(("", "") if np.isnan(point) else (_fixed(point, decimals), bounds))
+        figures = (point, low, high)
+        texts = list(map(_fixed, figures, _decimals(*figures, ratio)))
+        bounds = "" if np.isnan([low, high]).any() else f"{texts[1]} to {texts[2]}"
+        parts.append(("", "") if np.isnan(point) else (texts[0], bounds))
     return parts
 
 
@@ -49,14 +52,27 @@ def interval_texts(measure: Measure | None, table: pd.DataFrame) -> list[str]:
     ]
 
 
-def _decimals(point: float, low: float, high: float, ratio: bool) -> int:
-    """Enough for two digits of the interval's width, and to show on which side of no effect it ends."""
+def _decimals(point: float, low: float, high: float, ratio: bool) -> list[int]:
+    """The decimals of each figure, which are negative to round to tens or more.
+
+    A figure has about three significant digits. It has more where those would not give two digits of the
+    interval's width, or show on which side of no effect the interval ends.
+    """
+
+    def three(value: float) -> int:
+        return 2 - int(np.floor(np.log10(abs(value)))) if 0 < abs(value) < np.inf else 2
+
+    def sided(decimals: int, *ends: float) -> int:
+        for _ in range(2):
+            decimals += any(end != ratio and round(end, decimals) == ratio for end in ends)
+        return decimals
+
+    if ratio and high > _WIDE * low:  # no one number of decimals suits both ends
+        return [three(point), sided(three(low), low), sided(three(high), high)]
     sizes = [size for size in (point - low, high - point, low if ratio else 0) if 0 < size < np.inf]
-    decimals = int(np.clip(1 - np.floor(np.log10(2.5 * min(sizes, default=0.1))), 0, 12))
-    decimals = max(decimals, 2 if abs(point) < 10 else 0)
-    for _ in range(2):
-        decimals += any(end != ratio and round(end, decimals) == ratio for end in (low, high))
-    return decimals
+    least = sided(min(three(2.5 * min(sizes)) - 1, 12) if sizes else three(point), low, high)
+    shared = max(least, min(three(point), 2))
+    return [max(least, min(shared, three(value))) for value in (point, low, high)]
 
 
 def share_text(row: pd.Series) -> str:
@@ -72,10 +88,10 @@ def failure_text(status: object) -> str:
 
 
 def _fixed(value: float, decimals: int) -> str:
-    if np.isinf(value):
+    if not np.isfinite(value):
         text = "∞"
     elif abs(value) >= 1e9 or decimals > 7:
         text = f"{abs(value):.3g}"
     else:
-        text = f"{abs(value):.{decimals}f}"
+        text = f"{round(abs(value), decimals):,.{max(decimals, 0)}f}"
     return f"−{text}" if value < 0 else text

@@ -65,9 +65,10 @@ def render_page(result: Result, about: Mapping[str, Any], run: Run) -> str:
         plots = list(_plots(result))
     pooled = result if isinstance(result, Pooled) else None
     return environment.get_template("page.html").render(
-        title=wording.title(effects),
+        title=wording.title(effects, run),
         notice=SYNTHETIC if SYNTHETIC in effects.notes else "",
-        answer=wording.answer(result),
+        answer=wording.answer(result, run),
+        leads=max(len(run.comparisons), 1),
         warnings=[note for note in about["warnings"] if note != SYNTHETIC],
         plots=plots,
         tables=[table for section in SECTIONS for table in section(result, run)],

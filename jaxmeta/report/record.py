@@ -4,7 +4,9 @@ import hashlib
 import json
 import os
 import platform
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -16,13 +18,17 @@ from jaxmeta import __version__
 from jaxmeta.data.formats.loading import read_bytes
 from jaxmeta.data.formats.writing import StrPath
 from jaxmeta.equations.measures import MEASURES, Measure
-from jaxmeta.errors import InputError
+from jaxmeta.errors import InputError, require_choice
 from jaxmeta.report.folder import RECORD
+from jaxmeta.report.results import Run
 from jaxmeta.transport.effects import Effects
 
 FORMAT_VERSION = 1
 _PACKAGES = ("jax", "jaxlib", "jaxopt", "numpyro", "numpy", "scipy", "pandas", "formulaic")
 _AS_THEY_ARE = ("level", "network", "outcome", "outcome_sd", "options", "inputs")
+# Loaded effects carry the direction of their ranks among their tables, so that saving them again keeps it.
+_BEST = "best"
+_CELLS = ("target", "source", "estimate", "se", "lower", "upper", "ess", "status")
 _TUPLES = ("treatments", "external", "notes")
 
 
@@ -46,7 +52,7 @@ def record_text(about: Mapping[str, Any], effects: Effects) -> str:
             "column": columns.tolist(),
             "value": effects._cov[rows, columns].tolist(),
         },
-        "tables": {name: _packed(table) for name, table in effects._tables.items()},
+        "tables": {name: _packed(table) for name, table in effects._tables.items() if name != _BEST},
     }
     body = _compact(saved)
     head = {"format_version": FORMAT_VERSION, **plain(about), "effects_sha256": _digest(body)}
@@ -77,19 +83,63 @@ def _is_database(path: StrPath) -> bool:
 
 
 def effects_in(name: str, record: Mapping[str, Any]) -> Effects:
-    saved = record["effects"]
-    cells = _unpacked(saved["cells"])
-    cov = np.zeros([int((cells["status"] == "ok").sum())] * 2)
-    cov[saved["covariance"]["row"], saved["covariance"]["column"]] = saved["covariance"]["value"]
-    fields: dict[str, Any] = {field: saved[field] for field in _AS_THEY_ARE}
-    fields |= {field: tuple(saved[field]) for field in _TUPLES}
-    return Effects(
-        _cells=cells,
-        _cov=cov,
-        measure=_measure(name, **saved["measure"]),
-        _tables={title: _unpacked(table) for title, table in saved["tables"].items()},
-        **fields,
-    )
+    best = pd.DataFrame({_BEST: [run_in(name, record).best]})
+    with _reading(name, "effects"):
+        saved = record["effects"]
+        cells, entries = _unpacked(saved["cells"]), saved["covariance"]
+        cov = np.zeros([int((cells["status"] == "ok").sum())] * 2)
+        cov[entries["row"], entries["column"]] = entries["value"]
+        fields: dict[str, Any] = {field: saved[field] for field in _AS_THEY_ARE}
+        fields |= {field: _texts(saved[field]) for field in _TUPLES}
+        needed = {*_CELLS, *(("treatment", "baseline") if fields["network"] else ())}
+        mappings = isinstance(fields["options"], dict) and isinstance(fields["inputs"], dict)
+        if not (
+            mappings and needed <= set(cells) and len(fields["treatments"]) > 1 and 0 < fields["level"] < 1
+        ):
+            raise ValueError
+        if np.count_nonzero(np.diag(cov)) < (cells["se"] > 0).sum():
+            raise ValueError
+        tables = {title: _unpacked(table) for title, table in saved["tables"].items()}
+        measure = _measure(name, **saved["measure"])
+    return Effects(_cells=cells, _cov=cov, measure=measure, _tables=tables | {_BEST: best}, **fields)
+
+
+def run_in(name: str, record: Mapping[str, Any]) -> Run:
+    """What was asked of the run that wrote a record."""
+    with _reading(name, "commands"):
+        commands = _texts(record.get("commands") or [])
+    with _reading(name, "options"):
+        options = record.get("options") or {}
+        asked = options.get("report") or {}
+        # Version 0.1.0 kept the direction only within its commands.
+        typed = re.findall(r" --best[ =](highest|lowest)\b", " ".join(commands))
+        best = asked.get("best", typed[-1] if typed else "highest")
+        require_choice("best", best, ("highest", "lowest"))
+        comparisons = [(one, other, where) for one, other, where in map(_texts, asked.get("indirect", []))]
+        reading = dict(options.get("read_trials") or {})
+        return Run(commands, reading or None, best, comparisons, asked.get("anchored_only") is not False)
+
+
+def saved_best(effects: Effects) -> str:
+    """Which outcome had rank 1 when these effects were saved."""
+    return effects._tables[_BEST][_BEST][0] if _BEST in effects._tables else "highest"
+
+
+@contextmanager
+def _reading(name: str, part: str) -> Iterator[None]:
+    try:
+        yield
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError):
+        raise InputError(
+            f"{name} is not a whole saved result: its {part} are missing or damaged. Use the original file, "
+            "or run the analysis again."
+        ) from None
+
+
+def _texts(values: Any) -> tuple[str, ...]:
+    if not isinstance(values, list) or not all(isinstance(value, str) for value in values):
+        raise TypeError
+    return tuple(values)
 
 
 def read_record(path: StrPath) -> tuple[str, dict[str, Any]]:
@@ -104,7 +154,7 @@ def read_record(path: StrPath) -> tuple[str, dict[str, Any]]:
         version = record["format_version"]
     except (ValueError, KeyError, TypeError, RecursionError):
         raise InputError(
-            f"{name} is not a saved jaxmeta result. Give the folder that holds {RECORD}."
+            f"{name} is not a saved jaxmeta result, or it is damaged. Give a folder with a whole {RECORD}."
         ) from None
     if version != FORMAT_VERSION or version is True:
         raise InputError(

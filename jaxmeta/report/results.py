@@ -20,11 +20,16 @@ QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95, 
 
 @dataclass
 class Run:
-    """What a result does not know of itself: the commands behind it, and more tables and warnings."""
+    """What a result does not know of itself: the commands behind it, and more tables and warnings.
+
+    `comparisons` are the indirect ones that were asked for, each a treatment, a baseline and a population.
+    """
 
     commands: Sequence[str] = ()
     reading: Mapping[str, Any] | None = None
     best: str = "highest"
+    comparisons: Sequence[Sequence[str]] = ()
+    anchored_only: bool = True
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 

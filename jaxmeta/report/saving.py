@@ -1,15 +1,15 @@
 """`save`: a result to a folder of tables, a report and a record."""
 
 from dataclasses import replace
-from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from jaxmeta.data.formats.writing import StrPath, csv_text, matrix_text, write_atomic
+from jaxmeta.data.formats.writing import StrPath, csv_text, matrix_text
 from jaxmeta.errors import InputError, require_choice
 from jaxmeta.pooling.pooled import Pooled
-from jaxmeta.report.folder import PAGE, RECORD, check_folder, remove_stale
-from jaxmeta.report.record import plain, record_text, versions
+from jaxmeta.report.folder import PAGE, RECORD, Folder
+from jaxmeta.report.record import plain, record_text, saved_best, versions
 from jaxmeta.report.results import Result, Run, effects_of, weight_quantiles
 from jaxmeta.transport.effects import Effects
 
@@ -20,20 +20,24 @@ def save(
     *,
     leave_one_trial_out: pd.DataFrame | None = None,
     leave_one_covariate_out: pd.DataFrame | None = None,
-    best: str = "highest",
+    best: str | None = None,
 ) -> None:
     """Write the files of `jaxmeta analyze` for pooled or unpooled effects. None holds a patient's row.
 
-    They replace those of an earlier result in the folder. The sensitivity tables, where given, join the
-    files and the report. `best` says whether a network's rank 1 has the "highest" or "lowest" outcome.
+    They replace an earlier result in the folder, whole or not at all, and never a file of your own. The
+    sensitivity tables, where given, join the files and the report. `best` says whether a network's rank 1
+    has the "highest" or "lowest" outcome: by default as it was saved for loaded effects, else the highest.
     """
+    effects = effects_of(result)
+    best = saved_best(effects) if best is None else best
     require_choice("best", best, ("highest", "lowest"))
     given = {"leave_one_trial_out": leave_one_trial_out, "leave_one_covariate_out": leave_one_covariate_out}
     tables = {name: table for name, table in given.items() if table is not None}
     for name, table in tables.items():
         if not isinstance(table, pd.DataFrame) or not {"left_out", "parameter", "estimate"} <= set(table):
             raise InputError(f"{name} must be the table that {name}() returns.")
-    write_result(result, check_folder(folder, effects_of(result).inputs), Run(best=best, tables=tables))
+    place = Folder(folder, effects.inputs).check([PAGE, RECORD])
+    place.replace(result_files(result, Run(best=best, tables=tables)))
 
 
 def with_weight_quantiles(effects: Effects) -> Effects:
@@ -41,18 +45,38 @@ def with_weight_quantiles(effects: Effects) -> Effects:
     return replace(effects, _tables={**effects._tables, "weight_quantiles": weight_quantiles(effects)})
 
 
-def write_result(result: Result, folder: Path, run: Run, page: bool = True) -> list[str]:
-    """Write the files, the slow page last, and return their names."""
+def result_files(result: Result, run: Run, page: bool = True) -> dict[str, str]:
+    """The text of each file of a result, by its name."""
     effects = with_weight_quantiles(effects_of(result))
     result = replace(result, effects=effects) if isinstance(result, Pooled) else effects
     pooled = result if isinstance(result, Pooled) else None
     tables = (_pooled_tables(pooled, run.best) if pooled else {}) | run.tables
     texts = _effect_texts(effects) | {f"{name}.csv": csv_text(table) for name, table in tables.items()}
-    names = [*texts, *([PAGE] if page else []), RECORD]
+    about = _about(result, run, [*texts, *([PAGE] if page else []), RECORD])
+    if page:
+        from jaxmeta.report.page import render_page  # Matplotlib is slow to import
+
+        texts[PAGE] = render_page(result, plain(about), run)
+    return texts | {RECORD: record_text(about, effects)}
+
+
+def record_alone(effects: Effects, run: Run) -> str:
+    """A record that has no other files, and from which the effects can be pooled."""
+    return record_text(_about(effects, run, [RECORD]), effects)
+
+
+def _about(result: Result, run: Run, files: list[str]) -> dict[str, Any]:
+    effects, pooled = effects_of(result), result if isinstance(result, Pooled) else None
     pooling = pooled.options if pooled else None
-    about = {
+    asked = {"best": run.best, "indirect": run.comparisons, "anchored_only": run.anchored_only}
+    return {
         "commands": run.commands,
-        "options": {"read_trials": run.reading, "standardize": effects.options, "pool": pooling},
+        "options": {
+            "read_trials": run.reading,
+            "standardize": effects.options,
+            "pool": pooling,
+            "report": asked if effects.network else None,
+        },
         "seed": (pooling or effects.options).get("seed"),
         "inputs": effects.inputs,
         "versions": versions(),
@@ -60,17 +84,8 @@ def write_result(result: Result, folder: Path, run: Run, page: bool = True) -> l
         "priors": pooled.priors if pooled else None,
         "diagnostics": pooled.diagnostics().to_dict("records") if pooled else None,
         "warnings": list(dict.fromkeys([*effects.notes, *(pooled.notes if pooled else ()), *run.warnings])),
-        "files": names,
+        "files": files,
     }
-    texts = {RECORD: record_text(about, effects)} | texts
-    remove_stale(folder, kept=[RECORD])
-    for name, text in texts.items():
-        write_atomic(folder / name, text)
-    if page:
-        from jaxmeta.report.page import render_page  # Matplotlib is slow to import
-
-        write_atomic(folder / PAGE, render_page(result, plain(about), run))
-    return names
 
 
 def _effect_texts(effects: Effects) -> dict[str, str]:
@@ -88,7 +103,7 @@ def _pooled_tables(pooled: Pooled, best: str) -> dict[str, pd.DataFrame]:
         places = [None, *tables["populations"]["population"].unique()]
         for name, make in (
             ("contrasts", pooled.contrasts),
-            ("ranks", lambda at: pooled.ranks(at, best=best)),
+            ("ranks", lambda at: pooled.ranks(at, best=best).assign(best=best)),
         ):
             parts = {"" if place is None else place: make(place) for place in places}
             tables[name] = pd.concat(parts, names=["population"]).reset_index(level=0)

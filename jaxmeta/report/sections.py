@@ -126,7 +126,8 @@ def _populations(pooled: Pooled, run: Run) -> Iterator[Table]:
 
 @_if_pooled
 def _network(pooled: Pooled, run: Run) -> Iterator[Table]:
-    for population in (None, *pooled.effects.external) if len(pooled.treatments) > 2 else ():
+    places = dict.fromkeys([*(asked[2] for asked in run.comparisons), None, *pooled.effects.external])
+    for population in places if len(pooled.treatments) > 2 else ():
         if population is None or population in set(pooled.populations()["population"]):
             yield _league(pooled, population)
             yield _ranks(pooled, population, run.best)
@@ -214,11 +215,11 @@ def _left_out(pooled: Pooled, what: str, table: pd.DataFrame) -> Table:
 
 
 SECTIONS: list[Section] = [
+    _indirect,
     _network,
     _populations,
     _heterogeneity,
     _sensitivity,
-    _indirect,
     _studies,
     _omitted,
     _cells,

@@ -6,13 +6,15 @@ import pandas as pd
 
 from jaxmeta.pooling.pooled import Pooled
 from jaxmeta.report.digits import interval_texts, measure_name, percent, share_text
-from jaxmeta.report.results import Result, effects_of, is_weighted, moved_cells, overall_effects
+from jaxmeta.report.results import Result, Run, effects_of, is_weighted, moved_cells, overall_effects
 from jaxmeta.transport.effects import Effects
 
 _MOST_SPOKEN = 6
 
 
-def title(effects: Effects) -> str:
+def title(effects: Effects, run: Run) -> str:
+    if len(run.comparisons) == 1:
+        return "{} against {} in {}: {}".format(*run.comparisons[0], effects.outcome)
     control, *others = effects.treatments
     what = (
         f"{others[0]} against {control}" if len(others) == 1 else f"A network of {len(others) + 1} treatments"
@@ -24,8 +26,8 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def answer(result: Result) -> list[str]:
-    """The findings, the main one first."""
+def answer(result: Result, run: Run) -> list[str]:
+    """The findings. The comparisons that were asked for come first, and otherwise the overall effect."""
     effects = effects_of(result)
     if isinstance(result, Pooled) and result.status == "ok":
         findings = [*_overall(result), *_by_population(result), *_heterogeneity(result)]
@@ -36,7 +38,41 @@ def answer(result: Result) -> list[str]:
         findings.append(
             f"There is no estimate for {failed:,} of {counted(len(cells), 'standardized effect')}."
         )
-    return findings
+    return [*_asked_for(result, run), *findings]
+
+
+def _asked_for(result: Result, run: Run) -> Iterator[str]:
+    effects, table = effects_of(result), run.tables.get("indirect")
+    for treatment, baseline, population in run.comparisons:
+        rows = pd.DataFrame()
+        if table is not None:
+            rows = table[
+                (table[["treatment", "baseline", "population"]] == [treatment, baseline, population]).all(
+                    axis=1
+                )
+            ]
+        if rows.empty:
+            yield f"{treatment} could not be compared with {baseline} in {population}: the warnings say why."
+            continue
+        interval = f"({percent(effects.level)} confidence interval "
+        routes = [
+            (text.replace("(", interval) if row.status == "ok" else f"not estimated ({text})")
+            + f" from study {row.source}"
+            + (", unanchored" if pd.isna(row.anchor) else f" through the common arm {row.anchor}")
+            for row, text in zip(rows.itertuples(), interval_texts(effects.measure, rows), strict=True)
+        ]
+        more = (
+            f"; and the tables have {len(routes) - _MOST_SPOKEN} more" if len(routes) > _MOST_SPOKEN else ""
+        )
+        yield (
+            f"In the population of {population}, the {measure_name(effects.measure)} of {effects.outcome} "
+            f"for {treatment} against {baseline} is {'; '.join(routes[:_MOST_SPOKEN])}{more}."
+        )
+    if run.comparisons and isinstance(result, Pooled) and result.status == "ok":
+        yield (
+            "The pooled figures that follow answer another question, and may differ: they average over the "
+            "whole network's trials and, where no population is named, over their populations."
+        )
 
 
 def _overall(pooled: Pooled) -> Iterator[str]:

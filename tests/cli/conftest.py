@@ -19,3 +19,9 @@ def run(tmp_path, monkeypatch, capsys):
         return SimpleNamespace(code=stop.value.code, out=out, err=err)
 
     return command
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    """Drawing is slow, and is tested with the report."""
+    monkeypatch.setattr("jaxmeta.report.page._plots", lambda result: [])

@@ -1,5 +1,6 @@
 import hashlib
 import json
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import jaxmeta as jm
 from jaxmeta.cli.flags import in_flags
 from tests.report.samples import awkward_tables, network, network_tables, pairwise
 
+CASES = Path(__file__).with_name("cases")
 FILES = [
     "effects.csv",
     "covariance.csv",
@@ -33,12 +35,6 @@ def write(ipd, aggregate):
 def assert_same_numbers(path, expected):
     numbers = expected.select_dtypes("number")
     np.testing.assert_allclose(pd.read_csv(path)[numbers.columns], numbers, rtol=1e-6, atol=1e-9)
-
-
-@pytest.fixture
-def no_plots(monkeypatch):
-    """Drawing is slow, and is tested with the report."""
-    monkeypatch.setattr("jaxmeta.report.page._plots", lambda result: [])
 
 
 def test_analyze_gives_the_librarys_numbers_and_pool_repeats_them(run, no_plots):
@@ -148,3 +144,34 @@ def test_a_fit_that_failed_is_no_answer(run, monkeypatch):
     assert (
         "not_converged" in page and "Pooled effects" not in page and "effect in each population" not in page
     )
+
+
+def opening(folder):
+    page = Path(folder, "report.html").read_text(encoding="utf-8")
+    return re.search("<h1>(.*)</h1>", page)[1], re.findall('<p class="lead">(.*)</p>', page)
+
+
+@pytest.mark.long
+def test_the_report_opens_with_the_comparisons_that_were_asked_for(run, no_plots):
+    files = f"--ipd {CASES / 'comparison_ipd.csv'} --aggregate {CASES / 'comparison_aggregate.csv'}"
+    line = f"analyze {files} --outcome y --covariates age --network --control C --method reml --out out"
+    done = run(f"{line} --indirect A,B,Birch")
+    title, (lead,) = opening("out")
+    assert pd.read_csv("out/indirect.csv").estimate[0] == pytest.approx(53.55, abs=0.005)
+    assert title == "A against B in Birch: y" and " ".join(done.out.split()).startswith(lead)
+    assert re.match(r"In the population of Birch, the mean difference of y for A against B is 53\.[56]", lead)
+
+    assert run("pool out --method reml --out again").code == 0 and opening("again") == (title, [lead])
+    done = run("pool out --method reml --indirect B,A,Birch --indirect A,C,Birch --out again")
+    mirrored, refused = opening("again")[1]
+    assert done.code == 2 and "for B against A is −53." in mirrored and refused.startswith("A could not be")
+
+
+@pytest.mark.long
+def test_a_very_wide_interval_has_three_digits(run, no_plots):
+    line = "--outcome y --covariates age --treated A --measure log_or --method reml --out out"
+    assert run(f"analyze --aggregate {CASES / 'wide_interval.csv'} {line}").code == 0
+    assert "0.607 (95% confidence interval 0.0000597 to 6,180)" in opening("out")[1][0]
+    figures = re.findall(r'<td class="figure">([^<]*)', Path("out/report.html").read_text(encoding="utf-8"))
+    numbers = re.findall(r"\d+", " ".join(figures).replace(",", "").replace(".", ""))
+    assert "515000" in numbers and max(len(number.strip("0")) for number in numbers) == 3

@@ -13,6 +13,7 @@ from playwright.sync_api import sync_playwright
 
 import jaxmeta as jm
 from jaxmeta.report import wording
+from jaxmeta.report.results import Run
 from tests.report.samples import (
     AWKWARD,
     READING,
@@ -81,7 +82,7 @@ def test_the_page_opens_offline_without_errors(name, folders, browser):
 
 
 def test_the_answer_is_the_pooled_ratio_and_counts_what_failed():
-    first, *rest = wording.answer(pairwise())
+    first, *rest = wording.answer(pairwise(), Run())
     assert first.startswith("Across 5 trials, the risk ratio of y for @drug against placebo is ")
     estimate, level, *bounds = figures(first)[1:]
     theta = pairwise().to_frame().iloc[0, 1:].to_numpy(float)
@@ -95,7 +96,7 @@ def test_the_answer_is_the_pooled_ratio_and_counts_what_failed():
 def test_the_answer_gives_the_direction(shift, words):
     cells = pairwise().effects.to_frame()
     moved = replace(pairwise().effects, _cells=cells.assign(estimate=cells.estimate + shift))
-    assert words in wording.answer(quietly(jm.pool, moved, method="reml"))[1]
+    assert words in wording.answer(quietly(jm.pool, moved, method="reml"), Run())[1]
 
 
 def test_the_page_names_warnings_omitted_terms_and_external_targets(folders):

@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 
 import jaxmeta as jm
+from jaxmeta.report.folder import Folder
 from jaxmeta.report.results import Run
-from jaxmeta.report.saving import write_result
+from jaxmeta.report.saving import result_files
 from tests.report.samples import AWKWARD, invented, network, pairwise, quietly
 
 VERSION_1 = Path(__file__).with_name("version_1.json")
@@ -17,7 +18,7 @@ VERSION_1 = Path(__file__).with_name("version_1.json")
 
 def save_tables(result, folder):
     """`jm.save` without the page, which is slow and has its own tests."""
-    write_result(result, folder, Run(), page=False)
+    Folder(folder).replace(result_files(result, Run(), page=False))
     return folder
 
 

@@ -52,6 +52,14 @@ def interval_texts(measure: Measure | None, table: pd.DataFrame) -> list[str]:
     ]
 
 
+def three_digits(value: float) -> str:
+    return _fixed(value, _for_three_digits(value) if value else 0)
+
+
+def _for_three_digits(value: float) -> int:
+    return 2 - int(np.floor(np.log10(abs(value)))) if 0 < abs(value) < np.inf else 2
+
+
 def _decimals(point: float, low: float, high: float, ratio: bool) -> list[int]:
     """The decimals of each figure, which are negative to round to tens or more.
 
@@ -59,20 +67,23 @@ def _decimals(point: float, low: float, high: float, ratio: bool) -> list[int]:
     interval's width, or show on which side of no effect the interval ends.
     """
 
-    def three(value: float) -> int:
-        return 2 - int(np.floor(np.log10(abs(value)))) if 0 < abs(value) < np.inf else 2
-
     def sided(decimals: int, *ends: float) -> int:
         for _ in range(2):
             decimals += any(end != ratio and round(end, decimals) == ratio for end in ends)
         return decimals
 
     if ratio and high > _WIDE * low:  # no one number of decimals suits both ends
-        return [three(point), sided(three(low), low), sided(three(high), high)]
+        return [
+            _for_three_digits(point),
+            sided(_for_three_digits(low), low),
+            sided(_for_three_digits(high), high),
+        ]
     sizes = [size for size in (point - low, high - point, low if ratio else 0) if 0 < size < np.inf]
-    least = sided(min(three(2.5 * min(sizes)) - 1, 12) if sizes else three(point), low, high)
-    shared = max(least, min(three(point), 2))
-    return [max(least, min(shared, three(value))) for value in (point, low, high)]
+    least = sided(
+        min(_for_three_digits(2.5 * min(sizes)) - 1, 12) if sizes else _for_three_digits(point), low, high
+    )
+    shared = max(least, min(_for_three_digits(point), 2))
+    return [max(least, min(shared, _for_three_digits(value))) for value in (point, low, high)]
 
 
 def share_text(row: pd.Series) -> str:

@@ -18,6 +18,7 @@ from jaxmeta.report.digits import (
     percent,
     sentence_case,
     share_text,
+    three_digits,
 )
 from jaxmeta.report.results import Result, Run, effects_of, overall_effects
 from jaxmeta.transport.effects import Effects
@@ -126,8 +127,7 @@ def _populations(pooled: Pooled, run: Run) -> Iterator[Table]:
 
 @_if_pooled
 def _network(pooled: Pooled, run: Run) -> Iterator[Table]:
-    places = dict.fromkeys([*(asked[2] for asked in run.comparisons), None, *pooled.effects.external])
-    for population in places if len(pooled.treatments) > 2 else ():
+    for population in (None, *pooled.effects.external) if len(pooled.treatments) > 2 else ():
         if population is None or population in set(pooled.populations()["population"]):
             yield _league(pooled, population)
             yield _ranks(pooled, population, run.best)
@@ -150,9 +150,8 @@ def _league(pooled: Pooled, population: str | None) -> Table:
     keys = zip(pairs["treatment"], pairs["baseline"], strict=True)
     texts = dict(zip(keys, interval_texts(pooled.effects.measure, pairs), strict=True))
     rows = [[row, *(texts.get((row, column), "—").replace(" (", "\n(") for column in names)] for row in names]
-    caption = (
-        f"{_heading(pooled.effects, pooled.options['level'])} of the row's treatment against the column's."
-    )
+    heading = _heading(pooled.effects, pooled.options["level"])
+    caption = f"{heading} of the row's treatment against the column's, pooled over the whole network."
     return Table(f"League table, {_where(population)}", caption, ["Treatment", *names], rows, 1)
 
 
@@ -175,7 +174,7 @@ def _variances(table: pd.DataFrame) -> list[str]:
         if row["parameter"] == "case_mix_share"
         else failure_text("ok")
         if np.isnan(row["estimate"])
-        else "{:.3g} ({:.3g} to {:.3g})".format(*row[["estimate", "lower", "upper"]]).replace("inf", "∞")
+        else "{} ({} to {})".format(*map(three_digits, row[["estimate", "lower", "upper"]]))
         for _, row in table.iterrows()
     ]
 

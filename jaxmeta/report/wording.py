@@ -57,8 +57,12 @@ def _asked_for(result: Result, run: Run) -> Iterator[str]:
         interval = f"({percent(effects.level)} confidence interval "
         routes = [
             (text.replace("(", interval) if row.status == "ok" else f"not estimated ({text})")
-            + f" from study {row.source}"
-            + (", unanchored" if pd.isna(row.anchor) else f" through the common arm {row.anchor}")
+            + f", from study {row.source}"
+            + (
+                " with no common arm (unanchored)"
+                if pd.isna(row.anchor)
+                else f" through the common arm {row.anchor}"
+            )
             for row, text in zip(rows.itertuples(), interval_texts(effects.measure, rows), strict=True)
         ]
         more = (

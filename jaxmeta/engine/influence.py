@@ -4,18 +4,17 @@
 which is one Newton step toward the estimate without it.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
+from math import prod
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmeta.engine.linalg import invert, nonzero
-from jaxmeta.engine.precision import by_precision
-from jaxmeta.engine.products import SHORT, dot
-from jaxmeta.engine.sample import project
+from jaxmeta.engine.row_algebra import Vector, plus, scaled, solve_complement, times, vector
+from jaxmeta.engine.sample import Outer, over_rows, project
 from jaxmeta.engine.stack import ArrayStack, Params, Solved, Term, unknowns, varying
 
 # The derivatives of some outputs in each stage's flat parameters, on the axes (output, parameter).
@@ -46,82 +45,74 @@ def sandwich(stack: ArrayStack, solved: Solved, loading: Gradient, sample: str, 
 def jackknife(
     stack: ArrayStack, solved: Solved, gradient: Gradient, sample: str, row: Any, share: Array
 ) -> tuple[Array, Array]:
-    """The same by the bread without the row, and whether there is no solution without it.
+    """`jackknife_rows` for one row."""
+    rows = jax.tree.map(lambda leaf: leaf[..., None], row)
+    moved, needed = jackknife_rows(stack, solved, gradient, sample, rows, share)
+    return moved[:, 0], needed[0]
 
-    Such a row keeps the sandwich's influence.
+
+def jackknife_rows(
+    stack: ArrayStack, solved: Solved, gradient: Gradient, sample: str, rows: Any, share: Array
+) -> tuple[Array, Array]:
+    """The same by the bread without the row, for rows on the last axis, and which rows the fit needs.
+
+    A row without which there is no solution keeps the sandwich's influence. A row's Jacobian has no more
+    rank than its term has residuals, so Woodbury's identity needs a system of only that size. For one
+    residual it is the step of Sherman and Morrison, which divides by one less the leverage.
     """
-    params, moves, regular = solved.params, dict[str, Array](), jnp.array(True)
+    params, moves, regular = solved.params, dict[str, Vector](), jnp.array(True)
     for name, stage in stack.square_stages(params).items():
         inverse, slopes, centres, *_ = solved.blocks[name]
-        steps = [dot(inverse @ slopes[other], move) for other, move in moves.items()]
+        steps = [times(-inverse @ slopes[other], move) for other, move in moves.items()]
         if sample in stage.terms:
-            step = partial(_step, inverse, stage.terms[sample], row)
-            x, place = unknowns(params, name)
-            value, leverage = jax.linearize(partial(step, place), x)
-            steps.append(value - inverse @ centres[sample])
+            # The row's term is bread · reach · residual, and its Jacobian is bread · reach · slope.
+            term = stage.terms[sample]
+            reach, residual = (
+                _reach(term, params, inverse, rows),
+                scaled(-1, vector(_residuals(term, params, rows))),
+            )
             for other, move in moves.items():
-                at, place = varying(params, other)
-                steps.append(-jax.jvp(partial(step, place), (at,), (share * move,))[1])
-            whole, solvable = _without_row(leverage, share, sum(steps[1:], steps[0]), stage.rank)
-            steps, regular = [whole], regular & solvable
+                residual = plus(residual, times(share * _slope(term, rows, *varying(params, other)), move))
+            step = plus(*steps, times(reach, residual), vector((inverse @ centres[sample])[:, None]))
+            slope = share * _slope(term, rows, *unknowns(params, name))
+            more, solvable = solve_complement(slope, reach, times(slope, step))
+            steps, regular = [step, times(reach, more)], regular & solvable
         if steps:
-            moves[name] = -sum(steps[1:], steps[0])[: len(varying(params, name)[0])]
-    plain = sandwich(stack, solved, loadings(stack, solved, gradient), sample, row)
-    moved = sum(dot(gradient[name], move) for name, move in moves.items() if name in gradient)
-    return jnp.where(regular, moved, plain), ~regular
+            whole, size = plus(*steps), len(varying(params, name)[0])
+            moves[name] = whole if size == len(inverse) else vector(jnp.vstack(whole)[:size])
+    moved = jnp.vstack(plus(*(times(gradient[name], moves[name]) for name in moves if name in gradient)))
+    plain = over_rows(partial(sandwich, stack, solved, loadings(stack, solved, gradient), sample))(rows)
+    return jnp.where(regular[None], moved, plain), ~regular
 
 
-def _step(inverse: Array, term: Term, row: Any, place: Callable[[Array], Params], x: Array) -> Array:
-    return project(inverse, term(place(x), row))
+def _parts(term: Term, params: Params, row: Any) -> list[Outer]:
+    leaves = jax.tree.leaves(term(params, row), is_leaf=lambda leaf: isinstance(leaf, Outer))
+    return [leaf if isinstance(leaf, Outer) else Outer(leaf, None) for leaf in leaves]  # type: ignore[arg-type]
 
 
-def _without_row(
-    leverage: Callable[[Array], Array], share: Array, step: Array, rank: int | None
-) -> tuple[Array, Array]:
-    """(I − A)⁻¹ step, for the row's leverage A = share · bread⁻¹ · Jacobian, and whether it exists.
-
-    The step changes only within the range of A. If A has a low rank, Arnoldi's method spans what is needed
-    of that range; for rank one this is the formula of Sherman and Morrison.
-    """
-    if rank is None and len(step) <= SHORT:
-        columns = [share * leverage(unit) for unit in jnp.eye(len(step))]
-        entries, regular = _eliminate([list(row) for row in zip(*columns, strict=True)], list(step))
-        return jnp.stack(entries), regular
-    if rank is None:
-        inverse = invert(jnp.eye(len(step)) - share * jax.vmap(leverage, 1, 1)(jnp.eye(len(step))))
-        return inverse @ step, (jnp.abs(jnp.diag(inverse)) * _least_pivot(step) < 1).all()
-    first, basis, images = share * leverage(step), list[Array](), list[Array]()
-    for _ in range(rank):
-        whole = fresh = images[-1] if images else first
-        for old in basis:
-            fresh = fresh - _inner(old, fresh) * old
-        square = _inner(fresh, fresh)
-        new = square > by_precision(step, 1e-20, 1e-8) * _inner(whole, whole)
-        basis.append(jnp.where(new, jax.lax.rsqrt(nonzero(square)), 0) * fresh)
-        images.append(share * leverage(basis[-1]))
-    matrix = [[_inner(vector, image) for image in images] for vector in basis]
-    entries, regular = _eliminate(matrix, [_inner(vector, first) for vector in basis])
-    return sum((entry * vector for entry, vector in zip(entries, basis, strict=True)), step), regular
+def _residuals(term: Term, params: Params, rows: Any) -> Array:
+    parts = over_rows(lambda row: [part.residual for part in _parts(term, params, row)])(rows)
+    return jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in parts])
 
 
-def _inner(first: Array, second: Array) -> Array:
-    return dot(first, second) if len(first) <= SHORT else (first * second).sum()
+def _slope(term: Term, rows: Any, x: Array, place: Any) -> Array:
+    """The residuals' derivatives, on the axes (residual, parameter, row)."""
+
+    def along(direction: Array) -> Array:
+        return jax.jvp(lambda x: _residuals(term, place(x), rows), (x,), (direction,))[1]
+
+    return jax.vmap(along, out_axes=1)(jnp.eye(len(x)))
 
 
-def _least_pivot(like: Array) -> float:
-    """A leverage this near to one is one."""
-    return by_precision(like, 1e-7, 1e-3)
-
-
-def _eliminate(leverage: list[list[Array]], step: list[Array]) -> tuple[list[Array], Array]:
-    """Solve a tiny (I − leverage) x = step in scalars, which fuse. The pivots do not depend on units."""
-    table = [[(i == j) - entry for j, entry in enumerate(row)] + [step[i]] for i, row in enumerate(leverage)]
-    regular = jnp.array(True)
-    for i in range(len(table)):
-        sound = jnp.abs(table[i][i]) > _least_pivot(step[0])
-        pivot, regular = [entry / jnp.where(sound, table[i][i], 1) for entry in table[i]], regular & sound
-        table = [
-            pivot if j == i else [entry - row[i] * part for entry, part in zip(row, pivot, strict=True)]
-            for j, row in enumerate(table)
-        ]
-    return [row[-1] for row in table], regular
+def _reach(term: Term, params: Params, inverse: Array, rows: Any) -> Array:
+    """bread⁻¹ times the term's derivatives in its residuals, on the axes (unknown, residual, row)."""
+    reaches, start = [], 0
+    for residual, instrument in over_rows(lambda row: _parts(term, params, row))(rows):
+        size, width = prod(residual.shape[:-1]), 1 if instrument is None else len(instrument)
+        block = inverse[:, start : start + size * width].reshape(-1, width)
+        reach = block if instrument is None else block @ instrument
+        reaches.append(
+            jnp.broadcast_to(reach, (len(reach), residual.shape[-1])).reshape(len(inverse), size, -1)
+        )
+        start += size * width
+    return jnp.concatenate(reaches, axis=1)

@@ -15,7 +15,7 @@ from jaxmeta.engine.products import SHORT, cross_product, dot
 
 
 class Outer(NamedTuple):
-    """The equations `residual ⊗ instrument` of one row.
+    """The equations `residual ⊗ instrument` of one row, whose instrument reads no parameter.
 
     Kept apart, their mean and its Jacobian are matrix products, many times faster than row by row.
     """

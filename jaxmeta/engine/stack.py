@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jaxmeta.engine.checks import first_failure, require
 from jaxmeta.engine.linalg import checked_inverse, pin
 from jaxmeta.engine.precision import as_float
-from jaxmeta.engine.sample import Outer, Sample, flatten
+from jaxmeta.engine.sample import Outer, Sample, flatten, project
 from jaxmeta.engine.solvers.newton import Solution
 from jaxmeta.engine.solvers.system import System, find_root
 from jaxmeta.engine.status import Status
@@ -34,8 +34,8 @@ class ArrayStage:
     `init(earlier parameters, samples)` gives the start. A stage with no terms stays there, as a constant.
     `solver` may use what it knows of the equations, and `linear` promises that one step solves them.
     `minimised` asks for least squares, and None does so where the equations outnumber the parameters.
-    `padded` holds still any parameter that no equation reads. `rank` bounds the rank of one row's Jacobian
-    in the stage's own parameters, which spares the jackknife a solve. `label` names it in messages.
+    `padded` holds still any parameter that no equation reads. `index(row)` is a vector that starts with 1,
+    if the terms read their parameters only through its product with them. `label` names it in messages.
 
     A stack asks only two things of a stage: `mean` for the bread, and `terms` for a row's influence. So
     equations that are no mean of rows, such as Cox's score, override `mean`, and take as a row's term
@@ -49,7 +49,7 @@ class ArrayStage:
     linear: bool = False
     minimised: bool | None = False
     padded: bool = False
-    rank: int | None = None
+    index: Callable[[Any], Array] | None = None
     label: str = "psi"
 
     def parts(self, params: Params, samples: Samples) -> dict[str, Array]:
@@ -81,11 +81,19 @@ class ArrayStage:
             slope, value = stationary(self.offset or (lambda _: jnp.zeros_like(multiplier)), params)
             return jnp.concatenate([slope, value - multiplier])
 
+        def squared_term(term: Term, params: Params, row: Any) -> Any:
+            if self.index is None:
+                return stationary(term, params, row)
+            # Gᵀλ is a multiple of the index, which keeps the row's Jacobian in factors of low rank.
+            x, place = varying(params, name)
+            multiplier, first = params[_multiplier(name)][None], jnp.zeros_like(x).at[0].set(1)
+            _, slope = jax.jvp(lambda x: project(multiplier, term(place(x), row))[0], (x,), (first,))
+            return Outer(slope, self.index(row)), term(params, row)
+
         terms = {
-            sample: lambda params, row, term=term: jnp.concatenate(stationary(term, params, row))
-            for sample, term in self.terms.items()
+            sample: lambda *at, term=term: squared_term(term, *at) for sample, term in self.terms.items()
         }
-        return replace(self, terms=terms, offset=offset, rank=self.rank and 2 * self.rank)
+        return replace(self, terms=terms, offset=offset)
 
 
 def _multiplier(name: str) -> str:

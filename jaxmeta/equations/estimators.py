@@ -1,7 +1,7 @@
 """`Estimator`, and the built-in estimators of the arms' means in a target population."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -94,16 +94,6 @@ class Estimator:
         )
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _BuiltIn(Estimator):
-    """`rank` is that of one row's Jacobian: a row moves only its own arm's mean, and its regression."""
-
-    rank: int | None
-
-    def stage(self, setting: Setting, weight: Term) -> ArrayStage:
-        return replace(super().stage(setting, weight), rank=self.rank)
-
-
 def _zero_means(arms: int, features: int) -> Array:
     return jnp.zeros(arms)
 
@@ -150,15 +140,15 @@ def _gcomp(inverse_link: Callable[[Array], Array], linear: bool = False) -> Esti
         gap = (row.allocation > 0) * (predict(params, row) - params["means"])
         return {"coefficients": jnp.zeros_like(params["coefficients"]), "means": gap}
 
-    return _BuiltIn(score, _zero_regression, "means", linear, target=average, weighted=False, rank=1)
+    return Estimator(score, _zero_regression, "means", linear, target=average, weighted=False)
 
 
 _WEIGHTED = {
-    "hajek": _BuiltIn(_hajek, _zero_means, linear=True, rank=1),
-    "ht": _BuiltIn(_ht, _zero_means, linear=True, rank=1),
-    "augmented": _BuiltIn(_augmented, _zero_regression, "means", linear=True, rank=2),
+    "hajek": Estimator(_hajek, _zero_means, linear=True),
+    "ht": Estimator(_ht, _zero_means, linear=True),
+    "augmented": Estimator(_augmented, _zero_regression, "means", linear=True),
 }
-_HT_KNOWN_SHARES = _BuiltIn(_ht_known_shares, _zero_means, linear=True, rank=None)
+_HT_KNOWN_SHARES = Estimator(_ht_known_shares, _zero_means, linear=True)
 _GCOMP = {
     "logit": _gcomp(jax.nn.sigmoid),
     "identity": _gcomp(lambda predictor: predictor, linear=True),

@@ -88,7 +88,6 @@ class Weights:
             solver=solver,
             minimised=None,
             padded=True,
-            rank=None if self.psi else 1,
             label="The psi of the Weights",
         )
 
@@ -107,7 +106,9 @@ class _BuiltIn(Weights):
     minimised: bool = False
 
     def stage(self, setting: Setting) -> ArrayStage:
-        return replace(super().stage(setting), minimised=self.minimised, rank=1)
+        return replace(
+            super().stage(setting), minimised=self.minimised, index=lambda patient: patient.at.model
+        )
 
     def solve(self, setting: Setting, system: System) -> Solution:
         return self.solver(setting, system)

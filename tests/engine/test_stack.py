@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import jaxmeta as jm
 from jaxmeta.engine import influence
-from jaxmeta.engine.sample import Sample, over_rows
+from jaxmeta.engine.sample import Outer, Sample
 from jaxmeta.engine.stack import ArrayStack, ArrayStage
 
 
@@ -77,20 +77,22 @@ def test_a_stage_cannot_read_a_later_one():
         jm.Stack(first=lambda p, row: 0.0)
 
 
-@pytest.mark.parametrize(("columns", "rank"), [(3, 1), (3, 2), (3, None), (6, None)])
-def test_the_jackknife_of_least_squares_is_the_fit_without_each_row(columns, rank):
+@pytest.mark.parametrize(
+    ("columns", "product"), [(3, Outer), (6, Outer), (3, jnp.multiply), (6, jnp.multiply)]
+)
+def test_the_jackknife_of_least_squares_is_the_fit_without_each_row(columns, product):
     random, n = np.random.default_rng(2), 20
     x = np.column_stack([random.normal(size=(n, columns - 1)), np.arange(n) == 0])
     y, eye = random.normal(size=n), np.eye(columns)
     stage = ArrayStage(
-        {"all": lambda p, row: (row[1] - row[0] @ p["b"]) * row[0]}, lambda *_: jnp.zeros(columns), rank=rank
+        {"all": lambda p, row: product(row[1] - row[0] @ p["b"], row[0])}, lambda *_: jnp.zeros(columns)
     )
 
     @jax.jit
     def moves(rows):
         stack = ArrayStack({"b": stage})
         solved = stack.solve({"all": Sample(rows, jnp.asarray(n))})
-        return over_rows(lambda row: influence.jackknife(stack, solved, {"b": eye}, "all", row, 1 / n))(rows)
+        return influence.jackknife_rows(stack, solved, {"b": eye}, "all", rows, 1 / n)
 
     with jax.enable_x64(True):
         moved, stuck = jax.device_get(moves((x.T, y)))
@@ -99,4 +101,4 @@ def test_the_jackknife_of_least_squares_is_the_fit_without_each_row(columns, ran
     np.testing.assert_allclose(moved.T[1:] / n, whole - np.array(without), atol=1e-10)
     # The first row alone determines the last coefficient, and its residual is zero.
     assert np.abs(moved[:, 0]).max() < 1e-9
-    assert not stuck[1:].any() and (stuck[0] or rank)
+    assert not stuck[1:].any() and stuck[0]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmeta.engine.products import cross_product
-from jaxmeta.engine.sample import masked, over_rows
+from jaxmeta.engine.sample import masked
 from jaxmeta.equations.target import SOURCE, TARGET
 from jaxmeta.equations.weights import Weights
 from jaxmeta.transport.kernel.cell import Fitted, Summary, fit_cell, row_influence
@@ -105,10 +105,9 @@ def row_variances(plan: Plan, studies: Studies, grid: Grid) -> Variances:
 
         def of_block(block: Rows, present: Array) -> tuple[Array, list[Array], Array]:
             def side(weights: Weights | None, name: str, cells: Fitted, n: Array) -> tuple[Array, Array]:
-                def of_cell(cell: Fitted) -> tuple[Array, Array]:
-                    return over_rows(partial(row_influence, plan, weights, name, cell, 1 / n))(block)
-
-                moves, needed = plan.across(of_cell, cells)
+                moves, needed = plan.across(
+                    lambda cell: row_influence(plan, weights, name, cell, 1 / n, block), cells
+                )
                 return masked(present, moves / n), masked(present, needed).sum(-1, moves.dtype)
 
             parts = [

@@ -1,7 +1,7 @@
 """One cell as a stack: the target's means, the weights, and the arms' means."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ from jaxmeta.engine import influence
 from jaxmeta.engine.checks import first_failure, require, select
 from jaxmeta.engine.linalg import value_and_jacobian
 from jaxmeta.engine.precision import by_precision
-from jaxmeta.engine.sample import Outer, Sample
+from jaxmeta.engine.sample import Outer, Sample, over_rows
 from jaxmeta.engine.stack import ArrayStack, Params, Solved, varying
 from jaxmeta.engine.status import Status
 from jaxmeta.equations.estimators import MEANS
@@ -170,12 +170,13 @@ def _support(plan: Plan, patients: Sample) -> tuple[Array, Array]:
 
 
 def row_influence(
-    plan: Plan, weights: Weights | None, sample: str, fitted: Fitted, share: Array, row: Rows
+    plan: Plan, weights: Weights | None, sample: str, fitted: Fitted, share: Array, rows: Rows
 ) -> tuple[Array, Array]:
-    """A row's influence on the arms' means, and whether there is no solution without it."""
+    """Each row's influence on the arms' means, and whether there is no solution without it."""
     cell, gradient = Cell(plan, weights, fitted.frame), {MEANS: fitted.picks}
-    stack, patient = cell.stack(), cell.patient(row)
+    stack, patients = cell.stack(), over_rows(cell.patient)(rows)
     if plan.variance == "jackknife" and sample == SOURCE:
-        return influence.jackknife(stack, fitted.solved, gradient, sample, patient, share)
+        return influence.jackknife_rows(stack, fitted.solved, gradient, sample, patients, share)
     loading = influence.loadings(stack, fitted.solved, gradient)
-    return influence.sandwich(stack, fitted.solved, loading, sample, patient), jnp.array(False)
+    moves = over_rows(partial(influence.sandwich, stack, fitted.solved, loading, sample))(patients)
+    return moves, jnp.zeros(rows.arm.shape, bool)

@@ -28,10 +28,8 @@ def stops(root, how, links):
 
 
 @posix
-@pytest.mark.parametrize(
-    ("how", "code"),
-    [("kill", -9), ("full", 2), pytest.param("interrupt", 3, marks=pytest.mark.long)],
-)
+@pytest.mark.long
+@pytest.mark.parametrize(("how", "code"), [("kill", -9), ("full", 2), ("interrupt", 3)])
 def test_a_stop_at_any_call_leaves_one_whole_result(how, code, tmp_path):
     found = stops(tmp_path, how, "links")
     assert {stop["left"] for stop in found} == {"old", "new"} and len(found) > 30

@@ -7,17 +7,17 @@ from importlib import import_module
 import pandas as pd
 
 SPEED = ("first_study_speed", "pooling_speed", "large_analysis")
-REGRESSION = ("first_study_regression",)
+CHECKS = ("first_study_regression", "refusals", "damaged_files")
 CALIBRATION = ("calibration", "pooling_calibration", "simulation_studies")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    known = ", ".join(SPEED + REGRESSION + CALIBRATION)
+    known = ", ".join(SPEED + CHECKS + CALIBRATION)
     parser.add_argument("names", nargs="*", default=SPEED, help=f"any of {known}; by default the first three")
     parser.add_argument("--quick", action="store_true", help="fewer replications, for a rough look")
     arguments = parser.parse_args()
-    if unknown := set(arguments.names) - {*SPEED, *REGRESSION, *CALIBRATION}:
+    if unknown := set(arguments.names) - {*SPEED, *CHECKS, *CALIBRATION}:
         parser.error(f"there is no benchmark {', '.join(unknown)}; choose from {known}")
     disagreed = False
     for name in arguments.names:

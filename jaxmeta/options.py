@@ -15,7 +15,7 @@ from jaxmeta.errors import InputError, require_choice, require_fraction, require
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Check = Callable[[str, Any], Any]
-Form = Literal["one", "commas", "repeated", "pairs", "json"]
+Form = Literal["one", "commas", "repeated", "pairs", "conditions", "files", "json"]
 
 
 def plain(value: Any) -> Any:
@@ -104,7 +104,8 @@ def option(
         may return a tidied value to use in its place.
     saved_as: gives the value for `run.json`.
     form: how the flag is written: "one" value; names with "commas"; "repeated" for a list; repeated
-        LABEL=VALUE "pairs" for a mapping; or a number or object in "json".
+        LABEL=VALUE "pairs" for a mapping, or COLUMN=VALUE "conditions" for one to lists; "files" as for
+        --ipd; or a number or object in "json".
     metavar: what `--help` shows for the value.
     """
     declared = {name: value for name, value in locals().items() if name != "default"}

@@ -17,7 +17,7 @@ from jaxmeta.data.request import FileOptions, SummaryRequest, TableRequest
 def summarize(*, ipd: flags.Ipd, out: flags.TableFile = None, **options: Any) -> None:
     """Make the aggregate table of some patient rows, which a site can share in their place."""
     patients, inputs = flags.patient_files(ipd)
-    _deliver(jm.summarize(patients, **options), out, inputs)
+    _deliver(jm.summarize(patients, **options), out, [*inputs, *flags.files_in(options["subjects"])])
 
 
 @with_options(TableRequest, FileOptions)

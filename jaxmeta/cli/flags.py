@@ -82,7 +82,7 @@ def with_options(*kinds: type[Declared]) -> Callable[[Command], Command]:
 
 def _flag_for(option: Option) -> inspect.Parameter:
     one, text = option.form == "one", option.described(objects=False)
-    if option.form in ("repeated", "pairs"):
+    if option.form in ("repeated", "pairs", "conditions", "files"):
         text += " Repeat the flag for several."
     kind = option.scalar if one else str if option.form == "json" else list[str]
     default = inspect.Parameter.empty if option.required else option.default if one else None
@@ -99,6 +99,10 @@ def _argument(option: Option, given: Any) -> Any:
             return given[0] if len(given) == 1 else given
         case "pairs":
             return _pairs(spelling(option.name), given)
+        case "conditions":
+            return _conditions(spelling(option.name), given)
+        case "files":
+            return patient_files(given, spelling(option.name))[0]
         case "json":
             try:
                 return json.loads(given) if given.lstrip().startswith("{") else float(given)
@@ -125,7 +129,27 @@ def _pairs(flag: str, given: Sequence[str]) -> dict[str, str | None]:
     return found
 
 
-def patient_files(given: Sequence[str] | None) -> tuple[Any, list[str]]:
+def _conditions(flag: str, given: Sequence[str]) -> dict[str, list[str]]:
+    """Each COLUMN=VALUE. The value may be empty, or hold equals signs of its own."""
+    found: dict[str, list[str]] = {}
+    for text in given:
+        column, equals, value = text.partition("=")
+        if not equals:
+            raise InputError(f"{flag} takes COLUMN=VALUE, not {text!r}.")
+        found.setdefault(column.strip(), []).append(value.strip())
+    return found
+
+
+def files_in(tables: Any) -> list[str]:
+    """The files in an argument that `patient_files` made."""
+    return (
+        [tables]
+        if isinstance(tables, str)
+        else list(tables.values() if isinstance(tables, dict) else tables or ())
+    )
+
+
+def patient_files(given: Sequence[str] | None, flag: str = "--ipd") -> tuple[Any, list[str]]:
     """The `ipd` argument of `read_trials`, and the files in it."""
     named: dict[str, str] = {}
     plain: list[str] = []
@@ -136,11 +160,11 @@ def patient_files(given: Sequence[str] | None) -> tuple[Any, list[str]]:
         elif not equals:
             plain += sorted(glob.glob(os.path.expanduser(text))) or [text]
         elif name in named:
-            raise InputError(f"--ipd names the study {name!r} twice. Give each study one file.")
+            raise InputError(f"{flag} names the study {name!r} twice. Give each study one file.")
         else:
             named[name] = path
     if named and plain:
-        raise InputError("Give every --ipd as NAME=FILE, or none of them.")
+        raise InputError(f"Give every {flag} as NAME=FILE, or none of them.")
     return named or (plain[0] if len(plain) == 1 else plain or None), [*named.values(), *plain]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxmeta.data.formats.loading import Source, load_table
 from jaxmeta.data.formats.numbers import read_numbers
 from jaxmeta.data.formats.table import Findings, Table
-from jaxmeta.data.limits import MAX_AGGREGATE_ROWS
+from jaxmeta.data.limits import MAX_AGGREGATE_ROWS, require_studies
 from jaxmeta.data.request import FileOptions, Request
 from jaxmeta.data.text import MISSING, TOTALS, clean, fold, fold_code
 from jaxmeta.data.treatments import spellings
@@ -191,5 +191,10 @@ def load_aggregate(source: Source, request: Request, options: FileOptions, findi
         findings.problems.extend(absent)
         findings.stop_if_any()
     if len(table) > MAX_AGGREGATE_ROWS:
-        raise InputError(f"{table.name} has {len(table):,} rows. An aggregate table has one for each arm.")
+        raise InputError(
+            f"{table.name} has {len(table):,} rows, and the limit is {MAX_AGGREGATE_ROWS:,}. An aggregate "
+            "table has one for each arm."
+        )
+    studies = set(map(fold, table.frame[table.find(request.study)].unique())) - {""}
+    require_studies(table.name, request.study, len(studies))
     return Aggregate(table, request, findings)

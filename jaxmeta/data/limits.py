@@ -17,3 +17,12 @@ def require_rows(name: str, rows: int) -> None:
             f"{name} has {rows:,} rows, and the limit is {MAX_ROWS:,}. "
             "Give the largest studies as summaries, or use a sample of their rows."
         )
+
+
+def require_studies(name: str, column: str, studies: int) -> None:
+    """Refuse a table with more studies than an analysis can have cells, before the slow work on each."""
+    if studies > MAX_CELLS:
+        raise InputError(
+            f"{name}, column {column!r} holds {studies:,} studies, and the limit is {MAX_CELLS:,} cells. "
+            "If it identifies patients, name the right column with study=."
+        )

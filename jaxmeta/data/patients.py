@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmeta.data import limits
+from jaxmeta.data.adam import Selection
 from jaxmeta.data.formats.loading import Source, load_table
 from jaxmeta.data.formats.numbers import Numbers, read_numbers
 from jaxmeta.data.formats.table import Findings, Table
@@ -16,7 +17,7 @@ from jaxmeta.data.request import FileOptions, Request
 from jaxmeta.data.text import clean, factorize, fold, listed
 from jaxmeta.data.treatments import Treatments, spellings
 from jaxmeta.data.trials import Covariate, PatientStudy
-from jaxmeta.errors import InputError, suggestion
+from jaxmeta.errors import suggestion
 
 Patients: TypeAlias = Source | Mapping[str, Source] | Sequence[Source]
 _MISSING_CODES = (-9999, -999, -99, -9, 99, 999, 9999, 99999)
@@ -48,6 +49,7 @@ def load_patients(
     ipd: Patients | None, request: Request, options: FileOptions, findings: Findings
 ) -> list[PatientTable]:
     """Load each table, and split its rows by study."""
+    selection = Selection(ipd, request, options, findings)
     if ipd is None:
         return []
     sources: list[tuple[Source, str, str | None]]
@@ -60,7 +62,7 @@ def load_patients(
 
     tables, rows = [], 0
     for source, role, key in sources:
-        table = load_table(source, role, request.columns, options)
+        table = selection.patients(load_table(source, role, selection.columns, options))
         rows += len(table)
         limits.require_rows("ipd", rows)
         column = table.find(request.study)
@@ -100,13 +102,11 @@ def _one_study(table: Table, name: str, column: int | None, findings: Findings) 
 
 
 def _split(table: Table, column: int, request: Request, findings: Findings) -> dict[str, np.ndarray]:
+    if (count := table.frame[column].nunique()) > 10 * limits.MAX_CELLS:  # too many to tidy first
+        limits.require_studies(table.name, table.headers[column], count)
     codes, labels = factorize(table.frame[column])
     names = spellings([labels], fold)
-    if len(names) > limits.MAX_CELLS:
-        raise InputError(
-            f"{table.name}, column {table.headers[column]!r} holds {len(names):,} studies, and the limit is "
-            f"{limits.MAX_CELLS:,} cells. If it identifies patients, name the right column with study=."
-        )
+    limits.require_studies(table.name, table.headers[column], len(names))
     positions = {key: position for position, key in enumerate(names)}
     study = np.array([positions.get(fold(label), -1) for label in labels], dtype=np.int16)[codes]
     if (study < 0).any():

@@ -1,6 +1,6 @@
 """`read_trials`, from tables to `Trials`, and `summarize`, from patient rows to the aggregate table."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -36,6 +36,9 @@ def read_trials(
     ddof: int = 1,
     network: bool = False,
     categories: str | Iterable[str] = (),
+    where: Mapping[str, object] | None = None,
+    subjects: Patients | None = None,
+    subject_id: str | None = "USUBJID",
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | Sequence[str] | None = None,
@@ -86,7 +89,7 @@ def read_trials(
         network=bool(network),
         ddof=int(ddof),
         notes=findings.finish(),
-        inputs={table.name: table.digest for table in inputs},
+        inputs={name: digest for table in inputs for name, digest in table.inputs.items()},
     )
 
 
@@ -187,6 +190,9 @@ def summarize(
     missing: str = "error",
     totals: bool = False,
     categories: str | Iterable[str] = (),
+    where: Mapping[str, object] | None = None,
+    subjects: Patients | None = None,
+    subject_id: str | None = "USUBJID",
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | Sequence[str] | None = None,

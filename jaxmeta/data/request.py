@@ -7,6 +7,8 @@ from typing import Any
 from jaxmeta.errors import InputError, suggestion
 from jaxmeta.options import Declared, option
 
+USUAL_SUBJECT_ID = "USUBJID"
+
 
 def _is_name(name: object) -> bool:
     from jaxmeta.data.text import clean
@@ -25,6 +27,18 @@ def column_names(option: str, names: str | Iterable[str]) -> tuple[str, ...]:
     if not all(map(_is_name, given)):
         raise InputError(f"{option} must be a list of column names, not {names!r}.")
     return tuple(sorted(given) if isinstance(names, set | frozenset) else given)
+
+
+def _conditions(option: str, where: object) -> dict[str, tuple[Any, ...]]:
+    """Each column with the values that it may hold."""
+    if isinstance(where, Mapping) and all(map(_is_name, where)):
+        several = {
+            k: v for k, v in where.items() if isinstance(v, Iterable) and not isinstance(v, str | bytes)
+        }
+        tidied = {name: tuple(several.get(name, [value])) for name, value in where.items()}
+        if all(tidied.values()) and not any(map(callable, where.values())):
+            return tidied
+    raise InputError(f"{option} must give each column a value or a list, as in {{'PARAMCD': 'PAIN'}}.")
 
 
 def _require_ddof(option: str, ddof: object) -> None:
@@ -77,6 +91,25 @@ class Request(Declared):
     missing: str = option("error", "What to do with incomplete patient rows.", choices=("error", "drop"))
     categories: tuple[str, ...] = option(
         (), "Covariates whose numbers are codes for levels.", check=column_names, form="commas", metavar="A,B"
+    )
+    where: Mapping[str, Any] | None = option(
+        None,
+        "Keep the patient rows with these values. Several for one column mean any of them.",
+        check=_conditions,
+        form="conditions",
+        metavar="COLUMN=VALUE",
+    )
+    subjects: Any = option(
+        None,
+        "A table with one row per patient, such as ADSL, to join to the patient rows; or one for each table.",
+        form="files",
+        metavar="FILE",
+    )
+    subject_id: str | None = option(
+        USUAL_SUBJECT_ID,
+        "The column that identifies a patient, who may have one row. If empty, each row is a patient.",
+        check=lambda name, column: None if column in (None, "") else _require_column(name, column),
+        metavar="COLUMN",
     )
 
     def __post_init__(self) -> None:

@@ -5,11 +5,12 @@ import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import pairwise, product
 from math import prod
 from typing import Any
 
+from jaxmeta.data.limits import MAX_TERMS
 from jaxmeta.data.trials import Covariate
 from jaxmeta.design.options import Options
 from jaxmeta.design.terms import Design, Factor, Term, factors_of, require_terms
@@ -29,6 +30,38 @@ def read_design(covariates: Sequence[Covariate], options: Options, compute: Comp
     return Design.of(covariates, model if options.models_weights else moments, moments)
 
 
+def _bounded_parser() -> Any:
+    """formulaic's parser, stopped once a part has far too many terms. Its own power lists every product."""
+    from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+    from formulaic.parser.types import OrderedSet
+
+    def checked(terms: Any) -> Any:
+        if isinstance(terms, OrderedSet) and len(terms) > 5 * MAX_TERMS:  # some may yet be subtracted
+            require_terms(len(terms))
+        return terms
+
+    def bounded(symbol: str, usual: Any, *sides: Any, context: Any = None) -> Any:
+        if symbol not in ("**", "^"):
+            return checked(usual(*sides, context=context))
+        base, power = sides
+        if not (times := " ".join(map(str, power))).isdecimal() or not int(times):
+            raise SyntaxError("A power must be a whole number of 1 or more.")
+        terms = base
+        for _ in range(1, min(int(times), 2 * len(base))):
+            terms = checked(OrderedSet(left * right for left, right in product(terms, base)))
+        return terms
+
+    class Resolver(DefaultOperatorResolver):
+        @property
+        def operators(self) -> Any:
+            found = super().operators
+            for one in found:
+                vars(one)["to_terms"] = partial(bounded, one.symbol, one.to_terms)
+            return found
+
+    return DefaultFormulaParser(operator_resolver=Resolver())
+
+
 @lru_cache(maxsize=64)
 def _parsed(option: str, text: str) -> list[tuple[tuple[str, str], ...]]:
     """Each term's factors, as (expression, how formulaic would evaluate it)."""
@@ -37,7 +70,10 @@ def _parsed(option: str, text: str) -> list[tuple[tuple[str, str], ...]]:
     from formulaic.parser.algos import tokenize
 
     try:
-        formula, tokens = Formula(text, _ordering="none"), [token.token for token in tokenize(text)]
+        formula, tokens = (
+            Formula(text, _ordering="none", _parser=_bounded_parser()),
+            [token.token for token in tokenize(text)],
+        )
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
         raise InputError(f"{option}={text!r} is not a formula: {reason}") from error

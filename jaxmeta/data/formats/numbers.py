@@ -45,6 +45,10 @@ class Numbers:
 
 def read_numbers(table: Table, column: int, whole: bool = False) -> Numbers:
     """Read a column, perhaps of `whole` numbers. Raises only where the decimal mark is ambiguous."""
+    if column in table.joined:  # its own file shows its decimal mark
+        other, there, rows = table.joined[column]
+        read = read_numbers(other, there, whole)
+        return Numbers(read.values[rows], read.text[rows], read.words[rows], read.percent[rows])
     cells = table.frame[column]
     if pd.api.types.is_numeric_dtype(cells) and not pd.api.types.is_complex_dtype(cells):
         return Numbers.plain(cells.to_numpy(dtype=float, na_value=np.nan, copy=True))
@@ -125,7 +129,7 @@ def _decimal_mark(table: Table, column: int, text: pd.Series, codes: np.ndarray,
         return next(iter(own), ".")
 
     marks: set[str] = set()
-    for _, cells in table.frame.iloc[:_SAMPLE].items():
+    for _, cells in table.frame.iloc[:_SAMPLE].drop(columns=list(table.joined)).items():
         if cells.dtype == object:
             cells = cells[[isinstance(value, str) for value in cells]]
         if pd.api.types.is_string_dtype(cells):

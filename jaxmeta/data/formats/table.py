@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,7 +25,8 @@ class Table:
 
     `rows` are the rows' names in messages: their numbers in a file, or a DataFrame's index.
     `decimal` is the user's decimal mark, and `usual_decimal` the one that this kind of table implies.
-    `codes` holds the numbers behind each column that is shown as its value labels.
+    `codes` holds the numbers behind each column that is shown as its value labels. `joined` holds, for each
+    column that is from another table, that table, its position there, and its row for each row here.
     """
 
     name: str
@@ -36,6 +37,7 @@ class Table:
     usual_decimal: str | None = "."
     codes: dict[int, pd.Series] = field(default_factory=dict)
     notes: dict[int | None, str] = field(default_factory=dict)
+    joined: dict[int, tuple["Table", int, np.ndarray]] = field(default_factory=dict)
     digest: str = ""
 
     def __len__(self) -> int:
@@ -44,6 +46,25 @@ class Table:
     @cached_property
     def keys(self) -> list[str]:
         return [fold(header) for header in self.headers]
+
+    @property
+    def inputs(self) -> dict[str, str]:
+        """The digest of each table that this one was made from."""
+        return {table.name: table.digest for table in (self, *(other for other, *_ in self.joined.values()))}
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """The rows at these positions, under the names that they had."""
+        return replace(
+            self,
+            frame=self.frame.iloc[rows],
+            rows=self.rows[rows],
+            codes={position: codes.iloc[rows] for position, codes in self.codes.items()},
+            joined={here: (other, there, at[rows]) for here, (other, there, at) in self.joined.items()},
+        )
+
+    def note(self, message: str) -> None:
+        """Add a warning about the whole table."""
+        self.notes[None] = f"{self.notes.get(None, '')} {message}".lstrip()
 
     def find(self, name: str) -> int | None:
         """The position of the column with this name, in any letter case."""
@@ -64,8 +85,18 @@ class Table:
 
     def place(self, row: int, column: int | str) -> str:
         """The file, row and column of a cell."""
+        position = self.find(column) if self.joined and isinstance(column, str) else column
+        if isinstance(position, int) and position in self.joined:
+            other, there, at = self.joined[position]
+            return other.place(at[row], there)
         header = column if isinstance(column, str) else self.headers[column]
         return f"{self.name}, row {self.rows[row]}, column {header!r}"
+
+
+def impossible_date(name: str, column: object) -> InputError:
+    return InputError(
+        f"{name}, column {column!r} holds an impossible date or time. Correct it, or empty the cell."
+    )
 
 
 class Findings:

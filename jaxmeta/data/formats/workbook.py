@@ -33,6 +33,36 @@ def read_workbook(name: str, content: bytes, wanted: Collection[str], options: F
 
 def read_sheet(name: str, content: bytes, wanted: Collection[str], options: FileOptions) -> tuple[str, Grid]:
     """The name for messages, and the cells from A1, of the one sheet that fits."""
+    for attempt in (lambda: content, lambda: _without_wild_dates(content)):
+        try:
+            return _read_sheet(name, attempt(), wanted, options)
+        except BaseException as error:
+            # A panic in calamine's Rust is no `Exception`, and its class cannot be imported.
+            if not isinstance(error, OverflowError) and type(error).__name__ != "PanicException":
+                raise
+    raise InputError(
+        f"{name} is damaged, or holds an impossible date or time. Save it again as .xlsx, or as CSV."
+    )
+
+
+def _without_wild_dates(content: bytes) -> bytes:
+    """An .xlsx whose numbers of a billion or more have no format, which might make them dates or times."""
+    if not content.startswith(b"PK"):
+        return content
+    formula = rb"(?:<(?:\w+:)?f\b[^<]*(?:</[^>]*>)?)?"
+    huge = rb'(<(?:\w+:)?c [^>]*?)\bs="\d+"(?=[^>]*>' + formula + rb"<(?:\w+:)?v>([-+.\deE]+)<)"
+
+    def tamed(cell: re.Match[bytes]) -> bytes:
+        return cell[1] if abs(pd.to_numeric(cell[2].decode(), errors="coerce")) >= 999_999_999 else cell[0]
+
+    copy = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as archive, zipfile.ZipFile(copy, "w") as changed:
+        for part in archive.namelist():
+            changed.writestr(part, re.sub(huge, tamed, archive.read(part)))
+    return copy.getvalue()
+
+
+def _read_sheet(name: str, content: bytes, wanted: Collection[str], options: FileOptions) -> tuple[str, Grid]:
     try:
         archive = zipfile.ZipFile(io.BytesIO(content)) if content.startswith(b"PK") else None
         parts = _check_size(name, archive) if archive else {}

@@ -143,7 +143,13 @@ def _folder(out: Path, inputs: list[str], pooled: bool, network: bool, **asked: 
     """The folder, checked for the files that the run is known to write."""
     from jaxmeta.report.folder import PAGE, RECORD, Folder
 
-    tables = ["effects", "covariance", "balance", *(name for name, wanted in asked.items() if wanted)]
+    tables = [
+        "effects",
+        "covariance",
+        "balance",
+        "arm_means",
+        *(name for name, wanted in asked.items() if wanted),
+    ]
     if pooled:
         tables += ["pooled", "populations", *(["contrasts", "ranks"] if network else [])]
     return Folder(out, inputs).check([*(f"{name}.csv" for name in tables), PAGE, RECORD])

@@ -89,12 +89,12 @@ def _about(result: Result, run: Run, files: list[str]) -> dict[str, Any]:
 
 
 def _effect_texts(effects: Effects) -> dict[str, str]:
-    cov, omitted = effects.cov, effects.omitted()
+    cov, at_times = effects.cov, {"arm_means.csv": effects.arms(), "omitted.csv": effects.omitted()}
     return {
         "effects.csv": csv_text(effects.to_frame()),
         "covariance.csv": matrix_text(cov.index, cov.to_numpy()),
         "balance.csv": csv_text(effects.balance()),
-    } | ({} if omitted.empty else {"omitted.csv": csv_text(omitted)})
+    } | {name: csv_text(table) for name, table in at_times.items() if not table.empty}
 
 
 def _pooled_tables(pooled: Pooled, best: str) -> dict[str, pd.DataFrame]:

@@ -108,6 +108,20 @@ def _cells(result: Result, run: Run) -> Iterator[Table]:
     yield _table("Standardized effects", caption, columns | figures, len(columns))
 
 
+def _arms(result: Result, run: Run) -> Iterator[Table]:
+    effects = effects_of(result)
+    if not (arms := effects.arms()).empty:
+        figures = {
+            f"Mean ({percent(effects.level)} interval)": interval_texts(None, arms),
+            "Effective size": _whole(arms["ess"]),
+        }
+        caption = (
+            f"The mean of {effects.outcome} in each arm, in each target's population: a risk for a yes/no "
+            "outcome, and a rate for a count with follow-up. An effect is no surer than its smaller arm."
+        )
+        yield _table("Each arm", caption, _words(arms, "target", "source", "arm") | figures, 3)
+
+
 @_if_pooled
 def _populations(pooled: Pooled, run: Run) -> Iterator[Table]:
     effects, rows = pooled.effects, pooled.populations()
@@ -222,4 +236,5 @@ SECTIONS: list[Section] = [
     _studies,
     _omitted,
     _cells,
+    _arms,
 ]

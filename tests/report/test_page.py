@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
 
@@ -108,6 +109,18 @@ def test_the_page_names_warnings_omitted_terms_and_external_targets(folders):
     assert "Those cells assume" in source and "REML uses no priors" in source
     assert "Registry (external)" in [row[0] for row in table_under("Pooled effects", source)]
     assert {row[0] for row in table_under("Leaving out one trial", source)[1:]} == set(AWKWARD)
+
+
+def test_each_arm_is_in_the_page_the_files_and_the_loaded_effects(folders):
+    folder, rows = folders["pairwise"], awkward_tables()[0]
+    shown = {tuple(row[:3]): row[3:] for row in table_under("Each arm", source_of(folder))[1:]}
+    for (study, arm), outcomes in rows.groupby(["study", "arm"]).y:
+        text, size = shown[study, study, arm]
+        assert figures(text)[0] == pytest.approx(outcomes.mean(), abs=0.005) and size == "75"
+    assert shown["Far", AWKWARD[0], "placebo"] == ["not estimated", ""]
+    arms = pairwise().effects.arms()
+    np.testing.assert_allclose(pd.read_csv(folder / "arm_means.csv").estimate, arms.estimate, rtol=1e-12)
+    pd.testing.assert_frame_equal(jm.load(folder).arms(), arms, check_exact=True)
 
 
 def test_the_league_table_reads_row_against_column(folders):

@@ -22,13 +22,17 @@ def summarize(*, ipd: flags.Ipd, out: flags.TableFile = None, **options: Any) ->
 
 @with_options(TableRequest, FileOptions)
 def convert(
-    table: Annotated[str, typer.Argument(help="The printed table, as text or a workbook.", metavar="FILE")],
+    table: Annotated[str, typer.Argument(help="HTML, JATS, docx, RTF, a workbook or text.", metavar="FILE")],
     *,
     out: flags.TableFile = None,
     **options: Any,
 ) -> None:
     """Convert a journal's baseline table, with arms across and characteristics down."""
-    _deliver(jm.read_baseline_table(table, **options), out, [table])
+    converted = jm.read_baseline_table(table, **options)
+    for row in converted.attrs["rows"]:
+        columns = f" as {row['columns']}" if row["columns"] else ""
+        say(f"Row {row['row']}, {row['label']} [{row['printed']}]: {row['status']}{columns}")
+    _deliver(converted, out, [table])
 
 
 def _deliver(table: Any, out: Path | None, inputs: list[str]) -> None:

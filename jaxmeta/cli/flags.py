@@ -23,7 +23,7 @@ from jaxmeta.pooling.options import Options as PoolOptions
 _DECLARED = (TrialsRequest, SummaryRequest, TableRequest, FileOptions, Options, PoolOptions)
 _OPTIONS = "|".join(option.name for kind in _DECLARED for option in kind.declarations())
 _TEXT = r"""'[^'\n]*'|"[^"\n]*\""""
-_VALUE = rf"{_TEXT}|\[(?:{_TEXT})\]|\{{(?:{_TEXT}): (?:{_TEXT})\}}|True|\d+(?:\.\d+)?"
+_VALUE = rf"{_TEXT}|\[(?:{_TEXT})\]|\{{(?:{_TEXT}): (?:{_TEXT}|\d+)\}}|True|\d+(?:\.\d+)?"
 _ARGUMENT = re.compile(rf"(?<=[ (])({_OPTIONS})=(?:({_VALUE})|(?=[ .,;)]|$))")
 _PHRASES = {
     "read_trials(..., network=True)": "--network",
@@ -185,4 +185,5 @@ def _as_flag(match: re.Match[str]) -> str:
     flag, value = spelling(match[1]), match[2]
     if value in (None, "True"):
         return flag
-    return f"{flag} {shlex.quote('='.join(text[1:-1] for text in re.findall(_TEXT, value)) or value)}"
+    parts = [text[1:-1] for text in re.findall(_TEXT, value)] + re.findall(r": (\d+)}$", value)
+    return f"{flag} {shlex.quote('='.join(parts) or value)}"

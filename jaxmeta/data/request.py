@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import MISSING, dataclass
 from typing import Any
 
-from jaxmeta.errors import InputError, suggestion
+from jaxmeta.errors import InputError, require_whole, suggestion
 from jaxmeta.options import Declared, option
 
 USUAL_SUBJECT_ID = "USUBJID"
@@ -71,7 +71,10 @@ class FileOptions(Declared):
         None, "A point or a comma, where a table does not show what 1,234 means.", check=_require_decimal
     )
     sheet: str | Sequence[str] | None = option(
-        None, "The sheet of a workbook, or one for each table.", form="repeated", metavar="NAME"
+        None,
+        "The sheet of a workbook, or one for each table. In an article, words of a table's caption.",
+        form="repeated",
+        metavar="NAME",
     )
 
 
@@ -151,6 +154,21 @@ class SummaryRequest(Request):
     totals: bool = option(False, "Add a row for each whole trial, with its medians.")
 
 
+def _require_texts(option: str, given: object) -> None:
+    kind = str | None if option == "names" else str
+    if not isinstance(given, Mapping) or not all(isinstance(each, kind) for each in given.values()):
+        raise InputError(f"{option} must map printed labels to text, not {given!r}.")
+
+
+def _sizes(option: str, given: object) -> dict[str, int]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"{option} must map arms to their numbers of patients, not {given!r}.")
+    sizes = {arm: int(n) if isinstance(n, str) and n.isdecimal() else n for arm, n in given.items()}
+    for arm, size in sizes.items():
+        require_whole(f"The size of {arm!r}", size, 1)
+    return sizes
+
+
 @dataclass(frozen=True, kw_only=True)
 class TableRequest(Declared):
     """With `FileOptions`, the keyword arguments of `read_baseline_table`."""
@@ -158,8 +176,23 @@ class TableRequest(Declared):
     study: str | None = option(None, "The trial's name, unless the heading has a row of studies.")
     outcome: str | None = option(None, "The variable whose counts are events.")
     names: Mapping[str, str | None] | None = option(
-        None, "A printed label's variable, or nothing to skip its rows.", form="pairs", metavar="LABEL=NAME"
+        None,
+        "A printed label's variable, or nothing to skip its rows.",
+        form="pairs",
+        metavar="LABEL=NAME",
+        check=_require_texts,
     )
     formats: Mapping[str, str] | None = option(
-        None, "What a row holds, as in 'Age=mean (SD)'.", form="pairs", metavar="LABEL=FORM"
+        None,
+        "What a row holds, as in 'Age=mean (SD)'.",
+        form="pairs",
+        metavar="LABEL=FORM",
+        check=_require_texts,
+    )
+    sizes: Mapping[str, int] | None = option(
+        None,
+        "An arm's number of patients, where the table does not give it.",
+        check=_sizes,
+        form="pairs",
+        metavar="ARM=N",
     )

@@ -39,8 +39,14 @@ def test_convert(run):
         "Cured, n (%)|26 (50.0)|8 (40.0)",
     ]
     Path("table.tsv").write_text("\n".join(rows).replace("|", "\t"))
-    unclear = run("convert table.tsv --study S --names Race=")
+    partly = run("convert table.tsv --study S --names Race=")
+    assert partly.code == 0 and "Row 2, Age [46 (12) | 49 (13)]: left out" in partly.err
+    assert "Row 4, Cured, n (%) [26 (50.0) | 8 (40.0)]: read as cured_count" in partly.err
+    unclear = run("convert table.tsv --study S --names Age=age")
     assert unclear.code == 2 and "--formats 'Age=mean (SD)'" in unclear.err
+    Path("unsized.csv").write_text(",Drug,Placebo\nMean age,46.3,49.1\n")
+    assert "--sizes Drug=52" in run("convert unsized.csv --study S").err
+    assert "S,Placebo,20,49.1" in run("convert unsized.csv --study S --sizes Drug=52 --sizes Placebo=20").out
     done = run(
         "convert table.tsv --study S --names Race= --names Cured=y --outcome y --formats 'Age=mean (SD)'"
     )

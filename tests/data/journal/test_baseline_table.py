@@ -1,19 +1,15 @@
-"""Baseline tables as journals print them."""
+"""Headings, arms and their sizes in tables as journals print them."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import jaxmeta as jm
+from tests.data.journal.printing import figures, read
 from tests.data.samples import save
 
 NAMES = {"Men": "male", "Baseline PASI": "pasi", "PASI week 12": "pasi12", "PASI 75": "pasi75"}
-HEADING = "Characteristic\tDrug (N=52)\tPlacebo (N = 20)\n"
-
-
-def convert(rows, **options):
-    table = jm.read_baseline_table(HEADING + rows.replace("|", "\t"), study="A", **options)
-    assert table.iloc[:, :3].to_numpy().tolist() == [["A", "Drug", 52], ["A", "Placebo", 20]]
-    return table.iloc[:, 3:].to_dict("list")
+AGE = {"age_mean": [46.3, 49.1], "age_sd": [12.0, 12.8]}
 
 
 @pytest.mark.parametrize("form", ["latex", "tabs", "csv", "xlsx", "frame", "markdown"])
@@ -40,87 +36,6 @@ def test_the_papers_table(form, shared, tmp_path):
     assert [study.size for study in trials.studies] == [72, 116, 161, 112, 175]
 
 
-AGE = {"age_mean": [46.3, 49.1], "age_sd": [12.0, 12.8]}
-
-
-@pytest.mark.parametrize(
-    ("rows", "expected"),
-    [
-        ("Age (years), mean (SD)|46.3 (12.0)|49.1 (12.8)", AGE),
-        ("Mean age ± SD, y†|46.3±12.0|49.1 +/- 12.8*", AGE),
-        ("Age, mean (SD)|46,3 (12,0)|49,1 (12,8)", AGE),
-        ("Age — yr|46·3 ± 12·0|49·1 ± 12·8\nPlus–minus values are means ±SD.", AGE),
-        ("Age, years\nn|52|20\nMean (SD)|46.3 (12.0)|49.1 (12.8)\nRange|20–70|22–75", AGE),
-        ("Age\nMean|46.3|49.1\nSD|12.0|12.8", AGE),
-        ("Age, median (IQR)|45 (38–52)|47 [40, 55]", {"age_median": [45, 47]}),
-        ("Change, median (range)|−1.5 (−4 to 2)|0 (-3--1)", {"change_median": [-1.5, 0]}),
-        ("Men|41 (78.9%)|0", {"men_count": [41, 0]}),
-        ("Men, % (n)|78.8 (41)|85.0 (17)", {"men_pct": [78.8, 85]}),
-        ("Men, %|78.8|85", {"men_pct": [78.8, 85]}),
-        ("Smoker, n/N (%)|10/50 (20.0)|4/16 (25.0)", {"smoker_prop": [0.2, 0.25]}),
-        ("BSA (%), mean (SD)|26 (15)|21 (12)", {"bsa_mean": [26, 21], "bsa_sd": [15, 12]}),
-        ("Platelet count, median (IQR)|250 (200-300)|240 (190-310)", {"platelet_count_median": [250, 240]}),
-        (
-            "Race, n (%)\nWhite|39 (75)|15 (75)\nAsian|13 (25)|5 (25)\nMen, n (%)|41 (78.8)|17 (85)",
-            {"race_white_count": [39, 15], "race_asian_count": [13, 5], "men_count": [41, 17]},
-        ),
-        (
-            "Age group, n (%)\n<65|39 (75)|15 (75)\n≥65|13 (25)|5 (25)",
-            {"age_group_<65_count": [39, 15], "age_group_≥65_count": [13, 5]},
-        ),
-        (
-            "Smoker, n (%)\nYes|39 (75)|15 (75)\nNo|13 (25)|5 (25)",
-            {"smoker_yes_count": [39, 15], "smoker_no_count": [13, 5]},
-        ),
-    ],
-)
-def test_cells(rows, expected):
-    assert convert(rows) == expected
-
-
-@pytest.mark.parametrize(
-    ("rows", "expected", "words"),
-    [
-        ("Age|46.3 (12.0)|49.1 (12.8)", AGE, "read as a mean and SD"),
-        ("Age|46.3 ± 12.0|49.1 ± 12.8", AGE, "read as a mean and SD"),
-        ("Age|45 (38–52)|47 (40–55)", {"age_median": [45, 47]}, "read as a median"),
-        ("Men|41 (78.9)|17 (85.0)", {"men_count": [41, 17]}, "read as a count"),
-        ("Age, mean ± SEM|46.3 ± 1.7|49.1 ± 2.9", {"age_mean": [46.3, 49.1]}, "left out"),
-        ("Age|46.3 ± 1.7|49.1 ± 2.9\nValues are mean ± SE", {"age_mean": [46.3, 49.1]}, "left out"),
-    ],
-)
-def test_a_reading_that_rests_on_convention_is_said_aloud(rows, expected, words):
-    with pytest.warns(jm.JaxmetaWarning, match=words):
-        assert convert(rows) == expected
-
-
-@pytest.mark.parametrize(
-    ("rows", "options", "message"),
-    [
-        ("Age|46 (12)|49 (13)", {}, r"row 2 \(Age\), column 'Drug'.*formats="),
-        ("Age|46.3|49.1", {}, "may be a mean, a median or a count"),
-        ("Men, n (%)|41 (82.0)|17 (85.0)", {}, "percentage of 52"),
-        ("Men, n|53|17", {}, "not a count"),
-        ("CRP, geometric mean (SD)|4.1 (2.0)|4.3 (2.2)", {}, "not a plain mean"),
-        ("Dose, mean (SD)|1,250 (300)|1,300 (310)", {}, "decimal="),
-        ("Age, mean (SD)|46.3 (12.0|49.1 (12.8)", {}, "not in a form"),
-        ("Men, n|41|17\nMen, n|40|16", {}, "rows 2 and 3 both give 'men_count'"),
-        ("Men, n|41|17", {"names": {"Man": "male"}}, "Did you mean 'Men'"),
-        ("Men, n|41|17", {"outcome": "death"}, "none of the variables"),
-    ],
-)
-def test_unclear_rows_are_refused(rows, options, message):
-    with pytest.raises(jm.InputError, match=message):
-        convert(rows, **options)
-
-
-def test_names_formats_and_the_outcome():
-    rows = "Age|46 (12)|49 (13)\nSite|many|few\nResponse|30/50 (60%)|5/20 (25%)"
-    options = {"names": {"Site": None, "Response": "y"}, "formats": {"Age": "mean (SD)"}, "outcome": "y"}
-    expected = {"age_mean": [46, 49], "age_sd": [12, 13], "y_events": [30, 5], "y_n": [50, 20]}
-    assert convert(rows, **options) == expected
-
-
 def test_titles_totals_p_values_and_gaps():
     text = """Table 1. Baseline characteristics
     ;Drug;Placebo;All patients;P value
@@ -142,3 +57,119 @@ def test_remarks_full_width_brackets_and_a_missing_column_of_labels():
         assert jm.read_baseline_table(text, study="S").equals(expected)
     with pytest.raises(jm.InputError, match="no labels in its first column"):
         jm.read_baseline_table(plain.replace("Row\t", "").replace("Age, mean (SD)\t", ""), study="S")
+
+
+def arms(table):
+    return list(zip(table.arm, table.n, strict=True))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Drug (N=52)|Placebo (N=20)\nAge, mean (SD)|46.3 (12.0)|49.1 (12.8)",
+        "|Drug, 52 patients|Placebo, 20 patients\nAge, mean (SD)|46.3 (12.0)|49.1 (12.8)",
+        "|Drug (n=52) Mean (SD)|Placebo (n=20) Mean (SD)|U / X2|p\nAge|46.3 (12.0)|49.1 (12.8)|98.0|.5",
+        "|Treatment group|\n|Drug|Placebo\nNumber in group|52|20\nAge, mean (SD)|46.3 (12.0)|49.1 (12.8)",
+        "|Drug (N=52)||Placebo (N=20)|\nAge, mean [SD]|46.3|[12.0]|49.1|[12.8]",
+        "|Drug (N=52)|||Placebo (N=20)||\nAge, mean ± SD|46.3|±|12.0|49.1|±|12.8",
+        "|Drug (N=52)||Placebo (N=20)|\n|Mean or n|SD or %|Mean or n|SD or %\nAge|46.3|12.0|49.1|12.8",
+        "|Drug (N=52)|||Placebo (N=20)||\n|n|Mean|SD|n|Mean|SD\nAge|52|46.3|12.0|20|49.1|12.8",
+        "||Drug (N=52)|Placebo (N=20)|Difference (95% CI)\nAge|Mean|46.3|49.1|-2.8 (-9, 4)\n|SD|12.0|12.8|",
+        "|Drug (N=52)|Placebo (N=20)|\nAge, mean (SD)|46.3 (12.0)|49.1 (12.8)|0.39",
+    ],
+)
+def test_headings(text):
+    table, warnings = read(text.replace("|", "\t"))
+    assert (arms(table), figures(table), warnings) == ([("Drug", 52), ("Placebo", 20)], AGE, "")
+
+
+def test_columns_that_are_no_arms_are_named():
+    table, warnings = read(
+        "|Low (N=10)|High (N=20)|All active (N=30)|Placebo (N=15)|Norm|Whole cohort\n"
+        "Men, n (%)|5 (50)|5 (25)|10 (33)|3 (20)|50|13 (29)"
+    )
+    assert arms(table) == [("Low", 10), ("High", 20), ("Placebo", 15), ("total", 45)]
+    assert figures(table) == {"men_count": [5, 5, 3, 13]}
+    assert "'All active' was left out" in warnings and "'Norm' was left out" in warnings
+
+
+def test_of_several_visits_the_baseline_is_read():
+    table, warnings = read(
+        "|A (n=9)||B (n=8)|\n|Baseline|Week 12|Baseline|Week 12\nMean pain|5.1|3.1|5.2|4.4"
+    )
+    assert (arms(table), figures(table)) == ([("A", 9), ("B", 8)], {"pain_mean": [5.1, 5.2]})
+    assert "only the columns headed 'Baseline'" in warnings
+
+
+def test_sizes_that_only_the_percentages_show():
+    table, warnings = read("|A|B\nSex, n (%)||\nMale|30 (60)|22 (55)\nFemale|20 (40)|18 (45)")
+    assert list(table.n) == [50, 40] and "the sum of rows 3 to 4" in warnings
+    unchecked = "|A|B\nNumber of eyes|100|80\nMean age|46.3|49.1"
+    with pytest.raises(jm.InputError, match="no number of patients for 'A', 'B'"):
+        read(unchecked)
+    assert list(read(unchecked, sizes={"a": 50, "B": 40})[0].n) == [50, 40]
+    assert list(read(unchecked, names={"Number of eyes": "n"})[0].n) == [100, 80]
+
+
+def test_sizes_that_differ():
+    text = "|A (N=60)|B (N=50)\nAnalysed, n|50|40\nMean age|46.3|49.1\n"
+    with pytest.raises(jm.InputError, match="differ between the heading and row 2"):
+        read(text)
+    assert list(read(text, names={"Analysed": None})[0].n) == [60, 50]
+    table, warnings = read(text + "Men, n (%)|30 (60)|22 (55)")
+    assert list(table.n) == [50, 40] and "taken from row 2" in warnings
+
+
+@pytest.mark.parametrize("second", ["Per-protocol, n|45|38", "Per-protocol population|A (n=45)|B (n=38)"])
+def test_a_second_population_is_not_mixed_with_the_first(second):
+    text = f"|A|B\nRandomised, n|50|40\nMean age|46.3|49.1\n{second}\nMean age|47.0|48.0\nMean BMI|27.0|28.0"
+    table, warnings = read(text, names={"age": "age"})
+    assert (list(table.n), figures(table)) == ([50, 40], {"age_mean": [46.3, 49.1]})
+    assert "row 6 (Mean BMI): it describes other patients" in warnings
+    with pytest.raises(jm.InputError, match="other patients"):
+        read(text, names={"BMI": "bmi"})
+    table, _ = read(text, names={second.split("|")[0]: "n"})
+    assert (list(table.n), figures(table)) == ([45, 38], {"age_mean": [47, 48], "bmi_mean": [27, 28]})
+
+
+def test_a_total_that_does_not_follow_from_the_arms_is_named():
+    _, warnings = read("|A (N=50)|B (N=40)|Total (N=90)\nMean age|46.3|49.1|57.5\nMen, n|30|22|53")
+    assert "its total, 57.5, does not" in warnings and "its total, 53, does not" in warnings
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("Group|N|Age\nDrug|50|54.2 (9.1)\nPlacebo|40|55.0 (8.2)", {}, "no number of patients"),
+        ("|A (N=5)|A (N=6)\nMean age|46.3|49.1", {}, "missing or repeated"),
+        ("|A (N=50)|B (N=40)\nMen, n|30|22|18", {}, "column 4 has figures and no name"),
+        ("|A|B\nMen, n|30|22", {"sizes": {"C": 50}}, "not one of 'A', 'B'"),
+        ("|A|B\nMen, n|30|22", {"sizes": {"A": 0}}, "whole number of at least 1"),
+        ("|A|B\nMen, n|30|22", {"names": ["Men"]}, "names must map"),
+    ],
+)
+def test_tables_that_are_refused(text, options, message):
+    with pytest.raises(jm.InputError, match=message):
+        read(text, **options)
+
+
+def test_the_result_is_an_aggregate_table_with_an_account_of_each_row():
+    text = """|Drug (N=36)|Placebo (N=25)
+Age, mean ± SEM|52.4 ± 1.5|52.4 ± 1.8
+Sex (M/F)|18/18|10/15
+Smoker, n/N (%)|6/30 (20)|5/25 (20)
+Site|many|few
+Pain score||
+  n|32|20
+  Mean (SD)|3.1 (1.9)|4.4 (2.2)"""
+    table, _ = read(text, names={"Sex": "male", "Pain score": "pain"}, outcome="pain")
+    account = pd.DataFrame(table.attrs["rows"]).set_index("row")
+    assert list(account.status) == ["read", "read", "read", "left out", "read", "read"]
+    assert list(account.loc[2, ["printed", "columns"]]) == ["52.4 ± 1.5 | 52.4 ± 1.8", "age_mean, age_se"]
+    assert len(pd.concat([table, table.assign(study="T")])) == 4
+
+    trials = jm.read_trials(None, table, outcome="pain", covariates=["age", "male", "smoker"], treated="Drug")
+    (study,) = trials.studies
+    means = [study.means[name, None].value for name in ("age", "male", "smoker")]
+    np.testing.assert_allclose(means, [52.4, 28 / 61, 0.2])
+    assert [arm.size for arm in study.arms.values()] == [20, 32]

@@ -1,0 +1,1 @@
+"""The arms, the rows and the outline of a printed table."""

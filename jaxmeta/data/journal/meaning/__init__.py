@@ -1,0 +1,1 @@
+"""What the figures of each row are: counts, shares, means or medians."""

@@ -1,5 +1,11 @@
-"""Coverage of pooled intervals in a network, and for external targets. All patients are synthetic."""
+"""Coverage of pooled intervals, and the rates of false claims. All patients and effects are synthetic.
 
+A design draws one replication's effects, and gives a function that says what a pooled fit of them got right.
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -10,6 +16,8 @@ import pandas as pd
 
 import jaxmeta as jm
 from jaxmeta.engine.compiling import compiled
+from jaxmeta.equations.measures import MEASURES
+from jaxmeta.simulation.studies import pipeline
 
 PATIENTS = 400
 ARMS = ((0, 1, 2), (0, 3), (1, 2, 3), (0, 1), (2, 3), (0, 2)) * 2
@@ -22,6 +30,15 @@ MODIFIERS = {
 }
 DISTANCES = {"near": 0.0, "one SD away": 1.0}
 TRIALS = 12
+METHODS = {"reml": {"method": "reml"}, "nuts": {"method": "nuts", "draws": 250, "warmup": 60}}
+# Trials of two arms, each as its treatment and its baseline.
+LONE = ("AC",) * 3 + ("BC", "DC", "EC", "FC", "GC", "HC")
+LOOPS = {
+    "one loop": ("AC",) * 3 + ("BC",) * 3 + ("BA",) * 2,
+    "all pairs of four": ("AC", "BC", "DC", "BA", "DA", "DB") * 2,
+}
+
+Replication = tuple[jm.EffectArrays, Callable[[jm.PooledArrays], dict[str, jax.Array]]]
 
 
 def generate_network(key: jax.Array, slopes: Any) -> tuple[jm.TrialArrays, jax.Array]:
@@ -44,22 +61,23 @@ def generate_network(key: jax.Array, slopes: Any) -> tuple[jm.TrialArrays, jax.A
     return data, jnp.stack([by_arm[t] - by_arm[b] for b, t in PAIRS])
 
 
-def network_hits(key: jax.Array, slopes: Any, **options: Any) -> dict[str, jax.Array]:
-    """For one replication, the share of populations whose contrast is covered. A failure covers nothing."""
+def network(key: jax.Array, slopes: Any) -> Replication:
+    """The share of populations whose contrast is covered."""
     data, truth = generate_network(key, slopes)
-    pooled = jm.pool(jm.standardize(data), seed=jax.random.fold_in(key, 99), **options)
-    names = pooled.treatments
-    found = [pooled.populations(names[t], names[b]) for b, t in PAIRS]
-    hits = jnp.stack([_covers(estimate, true).mean() for estimate, true in zip(found, truth, strict=True)])
-    return {
-        "all contrasts": hits.mean(),
-        "against the control": hits[:3].mean(),
-        "between active treatments": hits[3:].mean(),
-        "failed": pooled.status != 0,
-    }
+
+    def hits(pooled: jm.PooledArrays) -> dict[str, jax.Array]:
+        found = [pooled.populations(pooled.treatments[t], pooled.treatments[b]) for b, t in PAIRS]
+        shares = jnp.stack([_covers(one, true).mean() for one, true in zip(found, truth, strict=True)])
+        return {
+            "all contrasts": shares.mean(),
+            "against the control": shares[:3].mean(),
+            "between active treatments": shares[3:].mean(),
+        }
+
+    return jm.standardize(data), hits
 
 
-def external_hits(key: jax.Array, distance: Any, variance: str, **options: Any) -> dict[str, jax.Array]:
+def external(key: jax.Array, distance: Any) -> Replication:
     """The pipeline design, with a registry whose effect modifier is `distance` SDs from the trials' mean."""
     keys, shape = jax.random.split(key, 5), (TRIALS + 1, PATIENTS)
     means = (0.3 * jax.random.normal(keys[0], (2, TRIALS + 1, 1))).at[:, -1].set(distance / np.sqrt(2))
@@ -70,43 +88,106 @@ def external_hits(key: jax.Array, distance: Any, variance: str, **options: Any) 
     outcome = score + arm * (0.5 + version + score) + jax.random.normal(keys[4], shape)
     roles = {"summaries": (*range(1, TRIALS // 2 + 1), TRIALS + 1), "external": (TRIALS + 1,)}
     trials = jm.TrialArrays({"L1": columns[0], "L2": columns[1]}, arm, outcome, **roles)
-    effects = jm.standardize(trials, variance=variance)
-    pooled = jm.pool(effects, seed=jax.random.fold_in(key, 99), **options)
-    truth, summary = 0.5 + 0.5 * distance, pooled.population(TRIALS + 1)
+    effects, truth = jm.standardize(trials), 0.5 + 0.5 * distance
     sources = range(TRIALS // 2 + 1, TRIALS + 1)
     cells = jnp.stack([_covers(effects.cell(TRIALS + 1, k), truth + version[k - 1, 0]) for k in sources])
-    return {"cells": cells.mean(), "summary": _covers(summary, truth), "failed": summary.status != 0}
+    return effects, lambda fit: {"cells": cells.mean(), "summary": _covers(fit.population(TRIALS + 1), truth)}
+
+
+def variances(trials: int, key: jax.Array, _: None) -> Replication:
+    """The pipeline design with two covariates."""
+    data = pipeline.generate(key, trials, 2)
+    truth = pipeline.truth(data)
+
+    def hits(pooled: jm.PooledArrays) -> dict[str, jax.Array]:
+        found = {name: _covers(pooled.parameter(name), truth[name]) for name in ("omega2", "xi2")}
+        return found | {"populations": _covers(pooled.populations(), truth["population"]).mean()}
+
+    return jm.standardize(data.trials), hits
+
+
+def no_heterogeneity(trials: int, key: jax.Array, _: None) -> Replication:
+    """Four trials of 120 with means from 0 to 1.6 SD, or eight of 200 with two scattered covariates."""
+    keys, shape = jax.random.split(key, 3), (trials, 120 if trials == 4 else 200)
+    means = jnp.linspace(0, 1.6, 4)[None] if trials == 4 else 0.55 * jax.random.normal(keys[0], (2, trials))
+    columns = means[..., None] + jax.random.normal(keys[1], (len(means), *shape))
+    arm = jnp.broadcast_to(jnp.arange(shape[1]) % 2, shape)
+    outcome = arm + 2 * jax.random.normal(keys[2], shape)
+    data = jm.TrialArrays({f"L{i + 1}": column for i, column in enumerate(columns)}, arm, outcome)
+    return jm.standardize(data), lambda fit: {"tau2 excludes 0": 1.0 * (fit.parameter("tau2").lower > 0)}
+
+
+def own_effects(pairs: tuple[str, ...], key: jax.Array, tau: Any) -> Replication:
+    """Trials whose treatments do not differ, each with the standard error 0.2."""
+    count, treatments = len(pairs), ("C", *sorted(set("".join(pairs)) - {"C"}))
+    estimate = jnp.sqrt(0.04 + tau**2) * jax.random.normal(key, (count,))
+    labels = tuple((str(i), str(i), pair[0], pair[1]) for i, pair in enumerate(pairs))
+    numbers = (estimate, 0.04 * jnp.eye(count), None, None, None, jnp.zeros(count, int), 1.0)
+    effects = jm.EffectArrays(*numbers, labels, MEASURES["md"], treatments, (), True)
+    return effects, lambda fit: {"A against C": _covers(fit.contrast("A", "C"), 0)}
 
 
 def _covers(found: jm.Estimate, truth: Any) -> jax.Array:
+    """A failure covers nothing."""
     return ((found.lower <= truth) & (truth <= found.upper)).astype(float)
 
 
-def replicate(hits: Any, settings: dict[str, Any], replications: int, **options: Any) -> list[dict]:
-    """Each quantity's coverage in each setting, with its Monte Carlo standard error."""
+def _rows(table: pd.DataFrame, **about: Any) -> list[dict]:
+    about |= {"replications": len(table), "failed": int(table.pop("failed").sum())}
+    return [about | {"quantity": name, "rate": hits.mean(), "se": hits.sem()} for name, hits in table.items()]
+
+
+def replicate(design: Any, settings: dict[str, Any], replications: int, *methods: str) -> list[dict]:
+    """Each quantity's rate in each setting and by each method, with its Monte Carlo standard error."""
+
+    def one(value: Any, key: jax.Array) -> dict[str, Any]:
+        (effects, hits), seed = design(key, value), jax.random.fold_in(key, 99)
+        fits = {method: jm.pool(effects, seed=seed, **METHODS[method]) for method in methods}
+        return {method: hits(fit) | {"failed": fit.status != 0} for method, fit in fits.items()}
+
     rows = []
     with jax.enable_x64(True):
-        study = compiled(lambda keys, value: jax.lax.map(lambda key: hits(key, value, **options), keys))
+        study = compiled(lambda keys, value: jax.lax.map(partial(one, value), keys))
         keys = jax.random.split(jax.random.key(1), replications)
         for setting, value in settings.items():
-            table = pd.DataFrame(jax.device_get(study(keys, value)))
-            failed = int(table.pop("failed").sum())
-            about = {"setting": setting, "method": options["method"], "replications": replications}
-            about["variance"] = options.get("variance", "sandwich")
-            rows += [
-                about | {"quantity": name, "coverage": shares.mean(), "se": shares.sem(), "failed": failed}
-                for name, shares in table.items()
-            ]
+            for method, found in jax.device_get(study(keys, value)).items():
+                rows += _rows(pd.DataFrame(found), setting=setting, method=method)
+    return rows
+
+
+def false_conflicts(design: Any, settings: dict[str, Any], replications: int) -> list[dict]:
+    """In consistent networks, the share of pairs with p below 0.05 and of analyses with a warning."""
+    rows = []
+    for setting, value in settings.items():
+        found = []
+        with jax.enable_x64(True), warnings.catch_warnings():
+            warnings.simplefilter("ignore", jm.JaxmetaWarning)
+            draw = compiled(lambda key, value: design(key, value)[0])
+            for key in jax.random.split(jax.random.key(1), replications):
+                drawn = jax.device_get(draw(key, value))
+                cells = pd.DataFrame(drawn.labels, columns=["target", "source", "treatment", "baseline"])
+                effects = jm.Effects.from_frame(cells.assign(estimate=drawn.estimate), drawn.cov)
+                fit = jm.pool(effects, method="reml")
+                warned = any("evidence disagree" in note for note in fit.notes)
+                found.append(((fit.consistency()["p"] < 0.05).mean(), warned, fit.status != "ok"))
+        table = pd.DataFrame(found, columns=["pairs rejected", "networks warned of", "failed"])
+        rows += _rows(table, setting=setting, method="reml")
     return rows
 
 
 def run(quick: bool) -> list[dict]:
-    rows = []
-    for options in [{"method": "reml"}] + ([] if quick else [{"method": "nuts", "draws": 250, "warmup": 60}]):
-        rows += replicate(network_hits, MODIFIERS, 100 if quick else 1000, **options)
-        for variance in ("sandwich", "jackknife"):
-            rows += replicate(external_hits, DISTANCES, 200 if quick else 2000, variance=variance, **options)
-    return rows
+    methods, share = (("reml",), 10) if quick else (tuple(METHODS), 1)
+    rows = replicate(network, MODIFIERS, 400 // share, *methods)
+    rows += replicate(external, DISTANCES, 1000 // share, *methods)
+    for trials, count in {12: 1000, 20: 600, 40: 300}.items():
+        rows += replicate(partial(variances, trials), {f"{trials} trials": None}, count // share, *methods)
+    for trials in (4, 8):
+        rows += replicate(partial(no_heterogeneity, trials), {f"{trials} alike": None}, 2000 // share, "reml")
+    rows += replicate(partial(own_effects, LONE), {"lone trials": 0.5}, 10_000 // share, "reml")
+    for name, pairs in LOOPS.items():
+        settings = {f"{name}, tau = {tau}": tau for tau in (0.0, 0.3)}
+        rows += false_conflicts(partial(own_effects, pairs), settings, 500 // share)
+    return rows + false_conflicts(network, dict(list(MODIFIERS.items())[:1]), 200 // share)
 
 
 if __name__ == "__main__":

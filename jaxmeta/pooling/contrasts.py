@@ -1,7 +1,7 @@
 """The contrasts to pool: reading them from effects, and what their labels allow to be estimated."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,9 +36,9 @@ class Contrasts(NamedTuple):
         split = any(len({cell[side] for cell in cells}) < len(cells) for side in (0, 1))
         return asked if split else "classical"
 
-    def without(self, trial: str) -> "Contrasts":
-        """Mask the trial's cells, as a source and as a target, which keeps the compiled shapes."""
-        ok = np.array([trial not in label[:2] for label in self.labels])
+    def without(self, cells: Collection[tuple[str, ...]]) -> "Contrasts":
+        """Mask these (target, source) pairs, which keeps the compiled shapes unless a treatment is lost."""
+        ok = np.array([label[:2] not in cells for label in self.labels])
         usable = [label for label, kept in zip(self.labels, ok, strict=True) if kept]
         rest = self._replace(usable=usable, ok=ok)
         held = {arm for label in usable for arm in label[2:]}
@@ -73,10 +73,13 @@ def read_contrasts(effects: Effects | EffectArrays) -> Contrasts:
 def _estimated(effects: Effects) -> tuple[list[Label], np.ndarray, np.ndarray, np.ndarray]:
     """The estimated contrasts, in an order that depends on their numbers and not on their names."""
     cells = effects.to_frame().query("status == 'ok'")
+    # Where nothing was matched, a source's other cells only repeat its own.
+    kept = (cells["target"] == cells["source"]).to_numpy() | effects.adjusted
+    cells, cov = cells[kept], effects.cov.to_numpy()[np.ix_(kept, kept)]
     if "treatment" not in cells:
         cells = cells.assign(treatment=effects.treatments[1], baseline=effects.treatments[0])
     labels = list(cells[["target", "source", "treatment", "baseline"]].itertuples(index=False, name=None))
-    estimate, cov = cells["estimate"].to_numpy(float), effects.cov.to_numpy()
+    estimate = cells["estimate"].to_numpy(float)
     for label, value, variance in zip(labels, estimate, np.diag(cov), strict=True):
         if not (np.isfinite(value) and 0 < variance < np.inf):
             raise InputError(f"The cell {label[:2]} needs a finite estimate and a variance above zero.")
@@ -125,6 +128,11 @@ def _rank(pairs: list[Sequence[str]]) -> int:
     return len(arms) - len(connected_parts(pairs, arms))
 
 
+def spare_contrasts(labels: Sequence[Label], treatments: Sequence[str]) -> int:
+    """The degrees of freedom for heterogeneity: the sources' independent contrasts less the effects."""
+    return sum(map(_rank, grouped(labels, 1, 2).values())) - (len(treatments) - 1)
+
+
 def check_structure(model: str, labels: Sequence[Label], treatments: Sequence[str]) -> None:
     """Refuse the contrasts of a fit if no method could estimate the effects from them."""
     if not labels:
@@ -160,7 +168,7 @@ def _require_connected(labels: Sequence[Label], treatments: Sequence[str], what:
 def unreplicated(model: str, labels: Sequence[Label], treatments: Sequence[str]) -> str | None:
     """Why the contrasts say nothing about one of the variances, if that is so."""
     between = [label for label in labels if model != "submodel" or label[0] == label[1]]
-    if sum(map(_rank, grouped(between, 1, 2).values())) < len(treatments):
+    if spare_contrasts(between, treatments) < 1:
         name = "beyond case mix (ξ²)" if model == "crossed" else "between trials (τ²)"
         return f"No comparison is made by more than one source, so the variance {name} cannot be estimated"
     cells = {label[:2] for label in labels}

@@ -1,6 +1,7 @@
 """Call the kernel on labelled contrasts, and turn what it finds into messages."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from jaxmeta.engine.lapack import without_deadlock
 from jaxmeta.engine.precision import is_tracing, precise
 from jaxmeta.engine.status import Status
 from jaxmeta.errors import InputError
+from jaxmeta.pooling import agreement
 from jaxmeta.pooling.contrasts import (
     Contrasts,
     check_structure,
@@ -26,7 +28,7 @@ from jaxmeta.pooling.contrasts import (
 )
 from jaxmeta.pooling.kernel.design import build_design, population_names
 from jaxmeta.pooling.kernel.fit import Plan, Posterior, Result, fit_cells
-from jaxmeta.pooling.kernel.likelihood import SCALES
+from jaxmeta.pooling.kernel.likelihood import SCALES, Reduced
 from jaxmeta.pooling.kernel.reml import MAX_ITERATIONS
 from jaxmeta.pooling.options import Options
 from jaxmeta.pooling.pooled_arrays import PooledArrays
@@ -71,12 +73,14 @@ def kernel_arguments(contrasts: Contrasts, options: Options) -> tuple[Any, ...]:
 
 
 @precise
-def fit_arrays(contrasts: Contrasts, options: Options, arguments: tuple[Any, ...]) -> PooledArrays:
+def fit_arrays(
+    contrasts: Contrasts, options: Options, arguments: tuple[Any, ...]
+) -> tuple[PooledArrays, Reduced]:
     """Run the kernel on its `kernel_arguments`."""
     model, key = arguments[0].model, as_key(options.seed) if options.method == "nuts" else None
-    fit, status, by_population = (_traced if is_tracing() else _concrete)(*arguments, key)
+    fit, status, by_population, part = (_traced if is_tracing() else _concrete)(*arguments, key)
     names = () if model == "classical" else population_names(contrasts.labels, contrasts.external)
-    return PooledArrays(fit, status, by_population, model, options.level, names, contrasts.treatments)
+    return PooledArrays(fit, status, by_population, model, options.level, names, contrasts.treatments), part
 
 
 class Fitted(NamedTuple):
@@ -87,6 +91,12 @@ class Fitted(NamedTuple):
     priors: str
     arrays: PooledArrays
     diagnostics: pd.DataFrame
+    part: Reduced
+
+    @property
+    def variances(self) -> np.ndarray:
+        """The estimates of the model's variances, which are NaN if the fit failed."""
+        return np.array([self.arrays.parameter(f"{name}2").estimate for name in SCALES[self.arrays.model]])
 
 
 def fit_contrasts(effects: Effects, contrasts: Contrasts, options: Options) -> Fitted:
@@ -95,7 +105,7 @@ def fit_contrasts(effects: Effects, contrasts: Contrasts, options: Options) -> F
     blind = unreplicated(plan.model, contrasts.fitted, contrasts.treatments)
     if blind and options.method == "reml":
         raise InputError(f"{blind} by REML. Use method='nuts', which takes it from its prior.")
-    arrays = fit_arrays(contrasts, options, arguments)
+    arrays, part = fit_arrays(contrasts, options, arguments)
     if arrays.status not in _STATUS:
         raise InputError(NOT_A_COVARIANCE)
     diagnostics, stated = diagnostics_table(arrays), "REML uses no priors."
@@ -110,7 +120,30 @@ def fit_contrasts(effects: Effects, contrasts: Contrasts, options: Options) -> F
         stated = sentence(priors)
     else:
         notes += _reml_notes(arrays.status)
-    return Fitted(_STATUS[Status(arrays.status)], tuple(notes), stated, arrays, diagnostics)
+    return Fitted(_STATUS[Status(arrays.status)], tuple(notes), stated, arrays, diagnostics, part)
+
+
+def overlap_notes(effects: Effects, contrasts: Contrasts, options: Options, fit: Fitted) -> Iterator[str]:
+    """Warn of heterogeneity that the own effects lack, and that goes when the far cells are left out."""
+    if fit.arrays.model != "crossed" or fit.status != "ok":
+        return
+    far = agreement.far_cells(effects)
+    if not far or not agreement.shows_heterogeneity(fit.part, fit.variances):
+        return
+    own, near = agreement.own_effects_agree(contrasts), contrasts.without(far)
+    if own is None:
+        return
+    if near.model(options.model) == "crossed":
+        with suppress(InputError):
+            refit = fit_contrasts(effects, near, options)
+            if refit.status == "ok" and agreement.shows_heterogeneity(refit.part, refit.variances):
+                return
+    named = agreement.first_few([f"{source} in {target}" for target, source in sorted(far)])
+    yield (
+        f"The heterogeneity rests on cells far from their sources, with less than half of their effective "
+        f"size ({named}). The trials' own effects show none: {own}. A few heavily weighted patients "
+        "can cause this, so do not take τ² or its split as established, and compare an unadjusted analysis."
+    )
 
 
 def _condition_number(cov: np.ndarray) -> float:
@@ -138,9 +171,15 @@ def _conditioning_notes(contrasts: Contrasts, model: str) -> Iterator[str]:
 
 def _population_notes(effects: Effects, contrasts: Contrasts, arrays: PooledArrays) -> Iterator[str]:
     if arrays.model == "classical":
+        plain = all(label[0] == label[1] for label in contrasts.fitted)
+        why = (
+            "Nothing was adjusted for, so the trials' own effects"
+            if plain
+            else "With one for each trial, the cells"
+        )
         yield (
-            "Each trial has only one cell, so this is the classical random-effects model. The split of τ² "
-            "into case mix (ω²) and the rest (ξ²) cannot be estimated, nor can any population's effect."
+            f"{why} are pooled by the classical random-effects model. The split of τ² into case mix (ω²) and "
+            "the rest (ξ²) cannot be estimated, nor can any population's effect."
         )
     elif arrays.status == Status.OK:
         summarised = {n for n, code in zip(arrays.names, arrays.population_status, strict=True) if code == 0}

@@ -8,8 +8,15 @@ import jax
 from jaxmeta.engine.precision import as_float, is_tracing, precise
 from jaxmeta.errors import InputError, warn
 from jaxmeta.options import takes
+from jaxmeta.pooling.agreement import split_nodes
 from jaxmeta.pooling.contrasts import read_contrasts
-from jaxmeta.pooling.fitting import NOT_A_COVARIANCE, fit_arrays, fit_contrasts, kernel_arguments
+from jaxmeta.pooling.fitting import (
+    NOT_A_COVARIANCE,
+    fit_arrays,
+    fit_contrasts,
+    kernel_arguments,
+    overlap_notes,
+)
 from jaxmeta.pooling.kernel.design import population_names
 from jaxmeta.pooling.kernel.fit import prepare
 from jaxmeta.pooling.options import Options
@@ -59,11 +66,13 @@ def pool(
     options = Options.of(locals())
     contrasts = read_contrasts(effects)
     if isinstance(effects, EffectArrays):
-        return fit_arrays(contrasts, options, kernel_arguments(contrasts, options))
-    status, notes, stated, *fit = fit_contrasts(effects, contrasts, options)
+        return fit_arrays(contrasts, options, kernel_arguments(contrasts, options))[0]
+    fit = fit_contrasts(effects, contrasts, options)
+    consistency, conflicts = split_nodes(contrasts, fit.arrays.model, fit.part, fit.variances)
+    notes = (*conflicts, *overlap_notes(effects, contrasts, options, fit), *fit.notes)
     for note in notes:
         warn(note)
-    return Pooled(effects, status, notes, stated, options, *fit)
+    return Pooled(effects, fit.status, notes, fit.priors, options, fit.arrays, fit.diagnostics, consistency)
 
 
 _prepare = precise(jax.jit(prepare, static_argnums=0))

@@ -40,6 +40,7 @@ class Pooled(Printable):
     _options: Options
     _arrays: "PooledArrays"
     _diagnostics: pd.DataFrame
+    _consistency: pd.DataFrame
 
     @property
     def options(self) -> dict[str, Any]:
@@ -53,7 +54,7 @@ class Pooled(Printable):
 
     @property
     def split(self) -> bool:
-        """Whether τ² is split into ω² and ξ². It is not if each trial has only one cell."""
+        """Whether τ² is split into ω² and ξ², which needs trials standardized to other populations."""
         return self._arrays.model != "classical"
 
     @property
@@ -107,6 +108,14 @@ class Pooled(Printable):
         extra = ["se", *_PREDICTION] if details else []
         return pd.DataFrame(rows, columns=["treatment", "baseline", *_NUMBERS, *extra])
 
+    def consistency(self) -> pd.DataFrame:
+        """`direct` against `indirect` evidence, for each pair of treatments that has both.
+
+        `se` and `p` are those of the `difference`. The test is by REML, whichever the method of the fit, and
+        `p` is not corrected for the number of pairs.
+        """
+        return self._consistency.copy()
+
     def ranks(self, population: object = None, *, best: str = "highest") -> pd.DataFrame:
         """The `probability` of each `treatment` and `rank`.
 
@@ -141,10 +150,13 @@ class Pooled(Printable):
 
     def _sections(self) -> list[str | pd.DataFrame]:
         options, table = self._options, self.to_frame()
+        if not self.split:
+            table = table[~table["parameter"].isin(["omega2", "xi2", "case_mix_share"])]
         control, *others = self.treatments
         title = (
             f"Pooled effects ({self.effects.measure.name}), {', '.join(others)} against {control}: "
-            f"{self._arrays.model} model by {options.method.upper()}, {options.residual} residuals, "
+            f"{self._arrays.model} model by {options.method.upper()}, "
+            f"{f'{options.residual} residuals, ' if self.split else ''}"
             f"{100 * options.level:g}% intervals"
         )
         checks = self._diagnostics

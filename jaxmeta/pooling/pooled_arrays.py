@@ -64,7 +64,7 @@ class PooledArrays:
         if population is None:
             return None
         if self.model == "classical":
-            raise InputError("With one cell for each trial, no population's effect can be estimated.")
+            raise InputError("No trial is adjusted to other populations, so none has an effect of its own.")
         if str(population) not in self.names:
             raise InputError(f"There is no population {population!r}.{suggestion(population, self.names)}")
         return self.names.index(str(population))

@@ -34,7 +34,8 @@ def leave_one_trial_out(
         if trial not in fitted or trial == population:
             continue
         try:
-            refit = fit_contrasts(effects, contrasts.without(trial), options)
+            rest = contrasts.without({label[:2] for label in contrasts.labels if trial in label[:2]})
+            refit = fit_contrasts(effects, rest, options)
             table = blank.merge(parameter_table(refit.arrays, population, network), how="left")
             status = refit.status
             notes = [note for note in refit.notes if note not in known and "no summary" not in note]

@@ -48,6 +48,12 @@ _PLOTS: dict[str, tuple[Callable[[Any], Figure | list[Figure]], str]] = {
     ),
     "Weights": (plot_weights, "A few large weights mean that a few patients decide the estimate."),
 }
+# The titles and captions where nothing was adjusted for.
+_UNADJUSTED: dict[Callable[..., Any], tuple[str, str]] = {
+    plot_populations: ("The pooled effect", "The pale band is where one more trial would probably lie."),
+    effect_pages: ("Each trial", "Each trial's own effect. Arrows mark intervals that leave the axis."),
+    plot_heterogeneity: ("How much the trials differ", "The spread of the effect between trials."),
+}
 
 
 def render_page(result: Result, about: Mapping[str, Any], run: Run) -> str:
@@ -89,6 +95,8 @@ def _plots(result: Result) -> Iterator[tuple[str, str, list[str]]]:
             figures = plot(result if pooled_only else effects)
         except NothingToPlot:
             continue
+        if not effects.adjusted:
+            title, caption = _UNADJUSTED.get(plot, (title, caption))
         yield title, caption, [_encoded(one) for one in (figures if isinstance(figures, list) else [figures])]
 
 

@@ -70,7 +70,7 @@ def choose_cells(table: pd.DataFrame, **choices: object) -> pd.DataFrame:
 
 def moved_cells(effects: Effects) -> pd.DataFrame:
     """One row for each target and other source. In a network, a contrast that is `ok` stands for it."""
-    cells = effects.to_frame()
+    cells = effects._distinct_cells()
     cells = cells[cells["target"] != cells["source"]]
     best = cells.sort_values("status", key=lambda status: status != "ok", kind="stable")
     return best.drop_duplicates(["target", "source"]).sort_index()

@@ -107,4 +107,6 @@ def _pooled_tables(pooled: Pooled, best: str) -> dict[str, pd.DataFrame]:
         ):
             parts = {"" if place is None else place: make(place) for place in places}
             tables[name] = pd.concat(parts, names=["population"]).reset_index(level=0)
+    if not (splits := pooled.consistency()).empty:
+        tables["consistency"] = splits
     return tables

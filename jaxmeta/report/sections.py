@@ -18,6 +18,7 @@ from jaxmeta.report.digits import (
     percent,
     sentence_case,
     share_text,
+    shown,
     three_digits,
 )
 from jaxmeta.report.results import Result, Run, effects_of, overall_effects
@@ -100,12 +101,16 @@ def _omitted(result: Result, run: Run) -> Iterator[Table]:
 
 def _cells(result: Result, run: Run) -> Iterator[Table]:
     effects = effects_of(result)
-    cells = effects.to_frame()
-    columns = _words(cells, "target", "source", "treatment", "baseline")
+    cells = effects._distinct_cells()
+    places = _words(cells, "target", "source") if effects.adjusted else {"Trial": cells["source"]}
+    columns = places | _words(cells, "treatment", "baseline")
     figures = {_heading(effects, effects.level): interval_texts(effects.measure, cells)}
     figures["Effective size"] = _whole(cells["ess"])
     caption = "The effect of each source's version of the treatment in each target's population."
-    yield _table("Standardized effects", caption, columns | figures, len(columns))
+    if effects.adjusted:
+        yield _table("Standardized effects", caption, columns | figures, len(columns))
+    else:
+        yield _table("The trials' own effects", "Nothing was adjusted for.", columns | figures, len(columns))
 
 
 def _arms(result: Result, run: Run) -> Iterator[Table]:
@@ -182,6 +187,26 @@ def _ranks(pooled: Pooled, population: str | None, best: str) -> Table:
     return _table(f"Ranks, {_where(population)}", caption, {"Treatment": shares.index} | columns)
 
 
+@_if_pooled
+def _consistency(pooled: Pooled, run: Run) -> Iterator[Table]:
+    if (splits := pooled.consistency()).empty:
+        return
+    measure, columns = pooled.effects.measure, _words(splits, "treatment", "baseline")
+    for name in ("direct", "indirect"):
+        columns[name.capitalize()] = list(map(three_digits, shown(measure, splits[name])))
+    difference = f"Difference{' of the logarithms' if measure.ratio else ''} (standard error)"
+    columns[difference] = [
+        f"{three_digits(row.difference)} ({three_digits(row.se)})" for row in splits.itertuples()
+    ]
+    columns["p"] = ["below 0.001" if p < 0.001 else f"{p:.2g}" for p in splits["p"]]
+    caption = (
+        f"The {measure_name(measure)} from the trials that compare the two treatments, and from the rest of "
+        "the network. A small p means that they disagree. A large one does not show that they agree, as the "
+        "test has little power. p is not corrected for the number of pairs."
+    )
+    yield _table("Direct and indirect evidence", caption, columns, 2)
+
+
 def _variances(table: pd.DataFrame) -> list[str]:
     return [
         share_text(row)
@@ -196,6 +221,7 @@ def _variances(table: pd.DataFrame) -> list[str]:
 @_if_pooled
 def _heterogeneity(pooled: Pooled, run: Run) -> Iterator[Table]:
     table, measure = pooled.to_frame().tail(len(_MEANINGS)), pooled.effects.measure
+    table = table if pooled.split else table[table["parameter"] == "tau2"]
     columns = {
         "Parameter": table["parameter"].map(_MEANINGS),
         f"Estimate ({percent(pooled.options['level'])} interval)": _variances(table),
@@ -230,6 +256,7 @@ def _left_out(pooled: Pooled, what: str, table: pd.DataFrame) -> Table:
 SECTIONS: list[Section] = [
     _indirect,
     _network,
+    _consistency,
     _populations,
     _heterogeneity,
     _sensitivity,

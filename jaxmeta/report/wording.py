@@ -127,7 +127,9 @@ def _by_population(pooled: Pooled) -> Iterator[str]:
 def _heterogeneity(pooled: Pooled) -> Iterator[str]:
     share = pooled.to_frame().set_index("parameter").loc["case_mix_share"]
     if not pooled.split:
-        yield "No effect was standardized to another trial's patients, so this is an ordinary meta-analysis."
+        adjusted = pooled.effects.adjusted
+        start = "No two trials are pooled in one population" if adjusted else "Nothing was adjusted for"
+        yield f"{start}, so this is an ordinary {'network ' * (len(pooled.treatments) > 2)}meta-analysis."
     elif pd.isna(share["estimate"]):
         yield "The variation in the effect between trials is estimated as zero."
     else:
@@ -163,17 +165,18 @@ def assumptions(result: Result) -> Iterator[str]:
     yield "Each trial was randomized, and the trials are independent samples with no patient in common."
     if not moved_cells(effects).empty:
         yield from _transport_assumptions(effects)
-    if effects.external:
+    if effects.external and effects.adjusted:
         yield (
             f"The external populations ({', '.join(effects.external)}) take no part in estimating the "
             "overall effect or the heterogeneity. Their summaries assume that the trials' versions of the "
             "treatment could be given there."
         )
     if len(effects.treatments) > 2:
+        tested = isinstance(result, Pooled) and result.consistency()["p"].notna().any()
         yield (
             "The network is consistent: within one population, direct and indirect comparisons of two "
-            "treatments estimate the same effect, and all comparisons share one heterogeneity. This is "
-            "not tested."
+            "treatments estimate the same effect, and all comparisons share one heterogeneity. "
+            + ("The first is tested where a pair has both." if tested else "This is not tested here.")
         )
     if isinstance(result, Pooled):
         yield (

@@ -70,6 +70,13 @@ class Effects(Printable):
         index = cell_index(self._cells[self._cells["status"] == "ok"])
         return pd.DataFrame(self._cov, index=index, columns=index, copy=True)
 
+    @property
+    def adjusted(self) -> bool:
+        """Whether any covariate was matched to another population. If not, only the own cells count."""
+        if "balance" in self._tables and set(self._tables["balance"]["term"]) <= {"(mean weight)"}:
+            return False
+        return bool((self._cells["target"] != self._cells["source"]).any())
+
     def weights(self, target: str, source: str) -> pd.Series:
         """A weight for each row of the source, after any cap, indexed as the input was."""
         if self._weights is None:
@@ -118,10 +125,15 @@ class Effects(Printable):
         arms = self._tables.get("arms")
         return anchored.compare(self, arms, str(treatment), str(baseline), str(population), anchored_only)
 
+    def _distinct_cells(self) -> pd.DataFrame:
+        """The cells, less those that only repeat their source's own because nothing was adjusted for."""
+        return self._cells[(self._cells["target"] == self._cells["source"]) | self.adjusted].copy()
+
     def _table(self, name: str, columns: list[str]) -> pd.DataFrame:
         return self._tables[name].copy() if name in self._tables else pd.DataFrame(columns=columns)
 
     def _sections(self) -> list[str | pd.DataFrame]:
         what = "contrasts" if self.network else f"{self.treatments[1]} against {self.treatments[0]}"
-        title = f"Standardized effects ({self.measure.name}), {what}, with {100 * self.level:g}% intervals"
-        return [title, self._cells, *(f"Warning: {note}" for note in self.notes)]
+        kind = "Standardized effects" if self.adjusted else "The trials' own effects"
+        title = f"{kind} ({self.measure.name}), {what}, with {100 * self.level:g}% intervals"
+        return [title, self._distinct_cells(), *(f"Warning: {note}" for note in self.notes)]

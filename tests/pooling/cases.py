@@ -12,6 +12,7 @@ import jaxmeta as jm
 from jaxmeta.equations.measures import MEASURES
 
 ANSWERS = json.loads((Path(__file__).parent / "reference" / "answers.json").read_text())
+INPUTS = Path(__file__).parent / "inputs"
 NUMBERS = ["estimate", "lower", "upper"]
 
 
@@ -39,6 +40,22 @@ def pooled(case, **options):
 
 def table(result):
     return result.to_frame().set_index("parameter")
+
+
+def splits(result):
+    return result.consistency().set_index(["treatment", "baseline"])
+
+
+def rebased(cells, cov):
+    """The same data with the last arm of each source as its baseline."""
+    change, cells = np.zeros_like(cov), cells.copy()
+    for _, group in cells.groupby(["target", "source"]):
+        last = group.index[-1]
+        change[group.index, group.index] = 1
+        change[group.index, last] = -1
+        cells.loc[last, "treatment"] = group.loc[last, "baseline"]
+        cells.loc[group.index, "baseline"] = group.loc[last, "treatment"]
+    return cells.assign(estimate=change @ cells["estimate"]), change @ cov @ change.T
 
 
 def own_cells(estimate, variance):
@@ -84,3 +101,16 @@ def assert_quantiles(found, cdf, ess):
     shares = np.array([0.5, 0.025, 0.975])
     reached = np.array([cdf(value) for value in np.asarray(found, float)])
     np.testing.assert_array_less(np.abs(reached - shares), 3.5 * np.sqrt(shares * (1 - shares) / ess))
+
+
+@cache
+def analysed(case, aggregate="aggregate", covariates=("age",), network=False, method="reml"):
+    """The pooled result of a folder of made-up tables in `INPUTS`."""
+    files = [
+        path if path.exists() else None for path in (INPUTS / case / f"{n}.csv" for n in ("ipd", aggregate))
+    ]
+    arms = {"network": True} if network else {"treated": "A"}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jm.JaxmetaWarning)
+        trials = jm.read_trials(*files, outcome="y", covariates=list(covariates), control="C", **arms)
+        return jm.pool(jm.standardize(trials), method=method)

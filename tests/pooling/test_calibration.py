@@ -1,28 +1,47 @@
 """Short forms of the runs in benchmarks/pooling_calibration.py."""
 
+from functools import partial
+
 import pytest
 
 from benchmarks import pooling_calibration as runs
 
 
-def assert_calibrated(rows):
+def assert_between(low, high, rows):
+    assert rows
     for row in rows:
         assert row["failed"] == 0
-        assert 0.93 - 2 * row["se"] < row["coverage"] < 0.97 + 2 * row["se"], row
+        assert low - 2 * row["se"] <= row["rate"] <= high + 2 * row["se"], row
 
 
 def test_population_contrasts_in_a_network():
-    rows = runs.replicate(runs.network_hits, runs.MODIFIERS, 40, method="reml")
-    assert_calibrated(row for row in rows if row["quantity"] == "all contrasts")
-
-
-def test_an_external_target_near_the_trials():
-    near = dict([min(runs.DISTANCES.items(), key=lambda item: item[1])])
-    assert_calibrated(runs.replicate(runs.external_hits, near, 60, variance="sandwich", method="reml"))
+    rows = runs.replicate(runs.network, runs.MODIFIERS, 40, "reml")
+    assert_between(0.93, 0.97, [row for row in rows if row["quantity"] == "all contrasts"])
 
 
 @pytest.mark.long
-def test_external_targets_with_the_jackknife():
-    assert_calibrated(
-        runs.replicate(runs.external_hits, runs.DISTANCES, 150, variance="jackknife", method="reml")
-    )
+def test_external_targets():
+    assert_between(0.93, 0.97, runs.replicate(runs.external, runs.DISTANCES, 150, "reml"))
+
+
+@pytest.mark.long
+def test_the_populations_and_the_variances_in_the_pipeline():
+    omega2, populations, xi2 = runs.replicate(partial(runs.variances, 12), {"12": None}, 150, "reml")
+    assert_between(0.94, 0.96, [populations])
+    assert_between(0.9, 1, [omega2, xi2])
+
+
+@pytest.mark.long
+def test_heterogeneity_is_seldom_claimed_where_there_is_none():
+    assert_between(0, 0.08, runs.replicate(partial(runs.no_heterogeneity, 4), {"4": None}, 400, "reml"))
+
+
+@pytest.mark.long
+def test_lone_trials_do_not_narrow_an_interval():
+    assert_between(0.94, 1, runs.replicate(partial(runs.own_effects, runs.LONE), {"lone": 0.5}, 2000, "reml"))
+
+
+@pytest.mark.long
+def test_consistent_networks_are_seldom_rejected():
+    design = partial(runs.own_effects, runs.LOOPS["one loop"])
+    assert_between(0, 0.07, runs.false_conflicts(design, {"tau = 0.3": 0.3}, 100))

@@ -3,22 +3,21 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from numpyro.distributions import Uniform
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxmeta as jm
-from tests.pooling.cases import ANSWERS, NUMBERS, pool, pooled, quietly, stored, table
-
-
-def rebased(cells, cov):
-    """The same data with the last arm of each source as its baseline."""
-    change, cells = np.zeros_like(cov), cells.copy()
-    for _, group in cells.groupby(["target", "source"]):
-        last = group.index[-1]
-        change[group.index, group.index] = 1
-        change[group.index, last] = -1
-        cells.loc[last, "treatment"] = group.loc[last, "baseline"]
-        cells.loc[group.index, "baseline"] = group.loc[last, "treatment"]
-    return cells.assign(estimate=change @ cells["estimate"]), change @ cov @ change.T
+from tests.pooling.cases import (
+    ANSWERS,
+    NUMBERS,
+    analysed,
+    pool,
+    pooled,
+    quietly,
+    rebased,
+    splits,
+    stored,
+    table,
+)
 
 
 def league(result, population):
@@ -131,3 +130,60 @@ def test_leaving_out_a_trial_that_holds_the_network_together():
         found = result.leave_one_trial_out().set_index(["left_out", "parameter"])
     assert (found.loc["3", "status"] == "not_estimable").all() and found.loc["3", "estimate"].isna().all()
     assert found.loc[("1", "theta[D]"), "estimate"] == pytest.approx(0.5 + 0.2 + 0.6)
+
+
+def test_a_split_node_equals_a_dense_fit_with_one_more_effect():
+    result, (cells, cov) = pooled("network", control="A", method="reml", residual="full"), stored("network")
+    arms = 1.0 * (cells[["treatment"]].to_numpy() == list("ABCD")) - (
+        cells[["baseline"]].to_numpy() == list("ABCD")
+    )
+    shared = [
+        arms @ arms.T / 2 * (names == names.T) for names in np.split(cells.iloc[:, :2].to_numpy(), 2, 1)
+    ]
+    y = cells["estimate"].to_numpy()
+    assert len(splits(result)) >= 3
+    for (treatment, baseline), found in splits(result).iterrows():
+        edge, column = (
+            1.0 * (np.array(list("ABCD")) == treatment) - (np.array(list("ABCD")) == baseline),
+            0 * y,
+        )
+        for _, own in cells.query("target == source").groupby("source"):
+            weights = np.linalg.lstsq(arms[own.index].T, edge)[0]
+            if np.allclose(weights @ arms[own.index], edge):
+                moved = cov[np.ix_(own.index, own.index)] @ weights
+                rows = (cells["source"] == own["source"].iloc[0]).to_numpy()
+                column[rows] = arms[rows] @ np.linalg.lstsq(arms[own.index], moved / (weights @ moved))[0]
+        x = np.column_stack([arms[:, 1:], column])
+
+        def fit(sds, x=x):
+            inverse = np.linalg.inv(cov + sds[0] ** 2 * shared[0] + sds[1] ** 2 * shared[1])
+            spread = np.linalg.inv(x.T @ inverse @ x)
+            effects = spread @ x.T @ inverse @ y
+            log_det = -np.linalg.slogdet(inverse)[1] - np.linalg.slogdet(spread)[1]
+            return log_det + y @ inverse @ (y - x @ effects), effects, spread[-1, -1] ** 0.5
+
+        best = optimize.minimize(lambda sds: fit(sds)[0], [0.3, 0.3], method="Nelder-Mead", tol=1e-9)
+        _, effects, se = fit(best.x)
+        assert_allclose(found[1:4], [edge[1:] @ effects[:3], effects[3], se], atol=1e-5)
+
+
+def test_neither_the_control_nor_a_baseline_changes_a_split_node():
+    expected = splits(pooled("network", control="A", method="reml"))
+    found = splits(quietly(*rebased(*stored("network")), control="C", method="reml"))
+    assert set(map(frozenset, found.index)) == set(map(frozenset, expected.index))
+    assert_allclose(
+        *(table.abs().groupby(lambda pair: "".join(sorted(pair))).sum() for table in (found, expected)),
+        atol=1e-5,
+    )
+
+
+@pytest.mark.long
+def test_treatments_with_one_trial_add_no_degrees_of_freedom():
+    found = analysed("lone-trials", network=True).contrasts().iloc[0][NUMBERS].astype(float)
+    assert_allclose(found, 1.1 + stats.t.ppf([0.5, 0.025, 0.975], 2) * 0.6 / 3**0.5)
+
+
+def test_each_further_arm_adds_a_degree_of_freedom():
+    cells = stored("network")[0].query("target == source")
+    assert len(cells) > cells["source"].nunique()
+    assert (pooled("network", control="A", method="reml").diagnostics()["df"] == len(cells) - 3).all()

@@ -2,10 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import ndimage, optimize, stats
 
 import jaxmeta as jm
-from tests.pooling.cases import ANSWERS, NUMBERS, dense, pool, pooled, quietly, stored, table
+from tests.pooling.cases import ANSWERS, NUMBERS, dense, own_cells, pool, pooled, quietly, stored, table
 
 CASES = range(len(ANSWERS["pairwise"]))
 RISE = stats.chi2.ppf(0.95, 1)
@@ -143,3 +143,36 @@ def test_no_point_of_a_grid_beats_the_fit_or_escapes_its_intervals(seed):
     for name, values in {"omega2": omega2, "xi2": xi2, "tau2": omega2 + xi2}.items():
         inside = values[rise < RISE]
         assert found.loc[name, "lower"] <= inside.min() and inside.max() <= found.loc[name, "upper"]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("estimate", "variance"),
+    [
+        ([0.11, -0.16, -11.77, 0], [0.0121, 0.0102, 6.5613, 0.0087]),
+        ([-0.8, -0.03, -0.02, 10.87], [0.1529, 0.0012, 0.0047, 6.26]),
+    ],
+)
+def test_an_interval_spans_two_peaks(estimate, variance):
+    data, grid = own_cells(estimate, variance), np.append(0, np.exp(np.linspace(-12, 10, 4000)))
+    deviance = dense(*data, 0 * grid, grid)[0]
+    inside = deviance < deviance.min() + RISE
+    assert ndimage.label(inside)[1] == 2
+    expected = [grid[deviance.argmin()], grid[inside].min(), grid[inside].max()]
+    assert_allclose(table(quietly(*data, method="reml")).loc["tau2"], expected, rtol=0.006)
+
+
+@pytest.mark.long
+def test_the_intervals_of_two_variances_span_two_peaks():
+    estimate = [-1.42, -0.05, 0.17, 0.1, -7.36, -0.01, -1.02, -0.37, 0.06, -0.08]
+    cov = np.diag([13.161, 0.0063, 0.0084, 0.0951, 3.173, 0.0027, 0.1488, 0.2102, 0.0031, 0.0017])
+    cells = pd.DataFrame({"target": list("1234123434"), "source": list("1111222234"), "estimate": estimate})
+    omega2, xi2 = np.meshgrid(*[np.append(0, np.exp(np.linspace(-9, 6, 200)))] * 2)
+    deviance = dense(cells, cov, omega2, xi2)[0]
+    inside, found = (
+        deviance < deviance.min() + RISE,
+        table(quietly(cells, cov, method="reml", residual="full")),
+    )
+    assert ndimage.label(inside, np.ones((3, 3)))[1] == 2
+    for name, values in {"omega2": omega2, "xi2": xi2, "tau2": omega2 + xi2}.items():
+        assert_allclose(found.loc[name][1:], [values[inside].min(), values[inside].max()], rtol=0.08)

@@ -21,8 +21,9 @@ from jaxmeta.engine.status import Status
 from jaxmeta.pooling.kernel import likelihood
 from jaxmeta.pooling.kernel.batches import in_batches
 from jaxmeta.pooling.kernel.design import Cells, Design
-from jaxmeta.pooling.kernel.likelihood import Parts, heterogeneity
+from jaxmeta.pooling.kernel.likelihood import Parts, Reduced, heterogeneity
 from jaxmeta.pooling.kernel.reml import maximize, profile_intervals
+from jaxmeta.pooling.kernel.working_covariance import eigen, is_null, outer
 
 WORST_R_HAT = 1.1
 
@@ -129,11 +130,12 @@ class Plan(NamedTuple):
 
 
 class Result(NamedTuple):
-    """A fit, its status, and the status of each population's summary."""
+    """A fit, its status, that of each population's summary, and the part that holds the overall effects."""
 
     fit: RemlFit | Posterior
     status: Array
     population_status: Array
+    part: Reduced
 
 
 class _Method(NamedTuple):
@@ -188,7 +190,15 @@ def fit_cells(plan: Plan, design: Design, estimate: Any, cov: Any, ok: Any, prio
         require(all_finite(cells.estimate) & jnp.stack([p.valid for p in parts]).all(), Status.NOT_FINITE),
         method.status,
     )
-    return Result(method.finish(overall, populations), status, first_failure(status, population_status))
+    fit = method.finish(overall, populations)
+    return Result(fit, status, first_failure(status, population_status), parts[-1])
+
+
+def _degrees_of_freedom(cells: Cells) -> Array:
+    """Those left for heterogeneity: each source's independent contrasts, less the treatments' effects."""
+    contrast = cells.masked(cells.rows.contrast)
+    grams = jax.ops.segment_sum(outer(contrast, contrast), cells.rows.source, cells.rows.counts[1])
+    return (~is_null(eigen(grams)[0])).sum() - contrast.shape[1]
 
 
 def _by_reml(plan: Plan, parts: Parts, cells: Cells) -> _Method:
@@ -213,8 +223,8 @@ def _by_reml(plan: Plan, parts: Parts, cells: Cells) -> _Method:
         if plan.model == "submodel":
             slopes = slopes.at[1].set(jnp.array([-1.0, 1.0]))
         sampling = ((slopes @ optimum.cov) * slopes).sum(1) * units**2
-        df = (cells.cells_per_source() > 0).sum() - 1
-        table = stdtrit(np.arange(cells.rows.counts[1]), (1 + plan.level) / 2)
+        df = _degrees_of_freedom(cells)
+        table = stdtrit(np.arange(cells.rows.by_source.shape[1]), (1 + plan.level) / 2)
         variances, quantile = unit**2 * optimum.variances, as_float(table)[df]
         return RemlFit(overall, populations, variances, sampling, intervals, quantile, df, optimum.iterations)
 

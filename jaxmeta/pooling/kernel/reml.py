@@ -1,8 +1,8 @@
 """Restricted maximum likelihood, and profile-likelihood intervals for ω², ξ², τ² and the case-mix share.
 
-The search is a grid, and then Newton steps that may end on the boundary. Each of the four quantities is
-constant along a curve in the plane of the two variances. Its profile is the least deviance on that curve,
-and its interval ends where the profile has risen by a chi-squared quantile.
+The search is a grid, and then Newton steps from each of its peaks, which may end on the boundary. Each of the
+four quantities is constant along a curve in the plane of the two variances. Its profile is the least deviance
+on that curve, and its interval ends where the profile has risen by a chi-squared quantile for the last time.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from jaxmeta.pooling.kernel.likelihood import Parts, deviance, heterogeneity, li
 from jaxmeta.pooling.kernel.working_covariance import spectral
 
 MAX_ITERATIONS = 50
-_START_GRID = {1: 96, 2: 14}
+_START_GRID, _PEAKS = {1: 96, 2: 20}, 4
 _GRID, _GOLDEN_STEPS, _BISECTIONS, _SECANT_STEPS = 17, 18, 9, 5
 _GOLDEN = 0.381966
 
@@ -28,7 +28,8 @@ _GOLDEN = 0.381966
 class Optimum(NamedTuple):
     """The variances, and their covariance from the expected information.
 
-    `knee` is the size below which each variance hardly matters. A flat likelihood is `SINGULAR`.
+    `knee` is the size below which each variance hardly matters. A flat likelihood is `SINGULAR`. `peaks`
+    holds the variances at each local maximum, and `depths` how far its deviance is above the best.
     """
 
     variances: Array
@@ -37,6 +38,8 @@ class Optimum(NamedTuple):
     knee: Array
     iterations: Array
     status: Array
+    peaks: Array
+    depths: Array
 
 
 class _State(NamedTuple):
@@ -78,21 +81,30 @@ def maximize(parts: Parts, spread: Array) -> Optimum:
     def unfinished(state: _State) -> Array:
         return (state.decrement > by_precision(knee, 1e-17, 1e-7)) & (state.steps < MAX_ITERATIONS)
 
+    def climb(start: tuple[Array, Array]) -> _State:
+        decrement = jnp.where(jnp.isfinite(start[1]), jnp.inf, 0 * knee[0])
+        return lax.while_loop(unfinished, advance, _State(*start, jnp.eye(size), decrement, jnp.int32(0)))
+
     axes = jnp.meshgrid(*[jnp.linspace(0, 1, _START_GRID[size])] * size)
     grid = jnp.stack(axes, -1).reshape(-1, size) * (visible * jnp.log1p(4 * spread / knee))[None]
-    values = values_at(grid)
-    start = _State(grid[jnp.argmin(values)], values.min(), jnp.eye(size), jnp.inf + knee[0], jnp.int32(0))
-    end = lax.while_loop(unfinished, advance, start)
+    values = values_at(grid).reshape(axes[0].shape)
+    nearby = lax.reduce_window(values, jnp.inf, lax.min, (3,) * size, (1,) * size, "SAME")
+    heights, places = lax.top_k(jnp.where(values <= nearby, -values, -jnp.inf).ravel(), _PEAKS)
+    ends = lax.map(climb, (grid[places], -heights))
+    end = jax.tree.map(lambda each: each[jnp.argmin(ends.value)], ends)
     scale = jnp.sqrt(jnp.diag(end.information))
     correlation = end.information / jnp.outer(scale, scale)
     distinct = size == 1 or 1 - correlation[0, 1] ** 2 > by_precision(knee, 1e-9, 1e-4)
     status = first_failure(
         require(visible.all() & distinct, Status.SINGULAR),
-        require(end.decrement < by_precision(knee, 1e-6, 1e-3), Status.NOT_CONVERGED),
+        require(
+            jnp.isfinite(end.value) & (end.decrement < by_precision(knee, 1e-6, 1e-3)), Status.NOT_CONVERGED
+        ),
     )
     slope = knee * jnp.exp(end.t) / scale
     cov = spectral(jnp.reciprocal, correlation) * jnp.outer(slope, slope)
-    return Optimum(knee * jnp.expm1(end.t), cov, end.value, knee, end.steps, status)
+    peaks, depths = knee[None] * jnp.expm1(ends.t), ends.value - end.value
+    return Optimum(knee * jnp.expm1(end.t), cov, end.value, knee, end.steps, status, peaks, depths)
 
 
 def _steps(gradient: Array, hessian: Array, free: Array) -> Array:
@@ -160,11 +172,15 @@ def _curves(model: str, level: Array, free: Array, unit: Array) -> Array:
 
 
 def profile_intervals(model: str, parts: Parts, optimum: Optimum, spread: Array, rise: Array) -> Array:
-    """The lower and upper ends for the four quantities of `heterogeneity`, in the shape (4, 2)."""
-    low, high = jnp.log(1e-7 * optimum.knee.min()), jnp.log(1e6 * spread)
-    unit, variances = jnp.exp((low + high) / 2), optimum.variances
-    estimates = jnp.stack([*heterogeneity(model, variances)[:3], unit * variances[0] / variances[-1]])
+    """The lower and upper ends for the four quantities of `heterogeneity`, in the shape (4, 2).
 
+    Each piece of the confidence region holds a peak, so the search for an end starts at the outermost peak.
+    """
+    low, high = jnp.log(1e-7 * optimum.knee.min()), jnp.log(1e6 * spread)
+    unit, peaks = jnp.exp((low + high) / 2), optimum.peaks
+    at_peaks = jnp.stack([*heterogeneity(model, peaks)[:3], unit * peaks[:, 0] / peaks[:, -1]])
+    at_peaks = jnp.where((optimum.depths < rise)[None], at_peaks, jnp.nan)
+    outermost = jnp.stack([jnp.nanmin(at_peaks, 1), jnp.nanmax(at_peaks, 1)], 1).ravel()
     cost = operations(parts)
 
     def end(i: Array) -> Array:
@@ -185,9 +201,9 @@ def profile_intervals(model: str, parts: Parts, optimum: Optimum, spread: Array,
             )
             return least - optimum.deviance - rise
 
-        start = jnp.clip(jnp.log(estimates[quantity]), low, high)
+        start = jnp.clip(jnp.log(outermost[i]), low, high)
         x, starts_inside, ends_inside = _crossing(excess, start, jnp.where(upper, high, low))
-        found = jnp.where(starts_inside, jnp.exp(x), estimates[quantity])
+        found = jnp.where(starts_inside, jnp.exp(x), outermost[i])
         return jnp.where(ends_inside, jnp.where(upper, jnp.inf, 0), found)
 
     if model == "classical":

@@ -32,12 +32,13 @@ def plot_effects(result: Result, *, target: object = None, source: object = None
     `target` and `source` each choose one study or several.
     """
     effects = effects_of(result)
-    return _cell_pages(effects, choose_cells(effects.to_frame(), target=target, source=source), np.inf)[0]
+    cells = effects._distinct_cells() if target is None else effects.to_frame()
+    return _cell_pages(effects, choose_cells(cells, target=target, source=source), np.inf)[0]
 
 
 def effect_pages(effects: Effects) -> list[Figure]:
     """`plot_effects` in pieces that each fit a printed page, all on one axis."""
-    return _cell_pages(effects, effects.to_frame(), _PAGE_INCHES)
+    return _cell_pages(effects, effects._distinct_cells(), _PAGE_INCHES)
 
 
 def _cell_pages(effects: Effects, cells: pd.DataFrame, inches: float) -> list[Figure]:

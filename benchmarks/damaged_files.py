@@ -1,6 +1,6 @@
 """Damaged copies of the tests' own samples: each must be read or raise `InputError`, and quickly."""
 
-import gzip
+import bz2
 import lzma
 import random
 import tempfile
@@ -41,7 +41,7 @@ def samples(folder: Path) -> dict[str, tuple[bytes, dict[str, Any]]]:
         "adeff.csv": ((_CASES / "adeff.csv").read_bytes(), where | {"subjects": table}),
         "adsl.csv": ((_CASES / "adsl.csv").read_bytes(), flag),
         "dataset.json": ((_CASES / "dataset.json").read_bytes(), response),
-        "patients.rda": (gzip.decompress((_CASES / "patients.rda").read_bytes()), response),
+        "patients.rda": (bz2.decompress((_CASES / "patients.rda").read_bytes()), response),
         "classes.rds": (lzma.decompress((_CASES / "classes.rds").read_bytes()), plain),
         "packed.rds": ((_CASES / "classes.rds").read_bytes(), plain),
         **{

@@ -122,7 +122,7 @@ def _parquet_frame(name: str, content: bytes, wanted: set[str]) -> pd.DataFrame:
     try:
         file = parquet.ParquetFile(pa.BufferReader(content))
         limits.require_rows(name, file.metadata.num_rows)
-        table = file.read()
+        table = file.read().replace_schema_metadata()
         for position, field in enumerate(table.schema):
             if pa.types.is_temporal(field.type) and not _converts(table[position]):
                 if fold(field.name) in wanted:

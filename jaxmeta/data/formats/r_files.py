@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,10 +45,17 @@ def read_r_file(name: str, content: bytes, wanted: Collection[str], options: Fil
         raise InputError(
             f"{name} is an R file. To read it: pip install 'jaxmeta[stats-files]'. Or else: {_EXPORT}"
         ) from None
+
+    def bounded(expand: Any, state: Any) -> Any:
+        limits.require_rows(name, int(state.value[0]))  # R stores 1:n as three numbers, whatever n is
+        return expand(state)
+
+    usual = rdata.parser.DEFAULT_ALTREP_MAP
+    expanders = {**usual, **{key: partial(bounded, usual[key]) for key in usual if b"compact" in key}}
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of encodings and classes, in objects that may never be used
-            parsed = rdata.parser.parse_data(content, extension=".rda" if content[:2] == b"RD" else ".rds")
+            warnings.simplefilter("ignore")  # of extensions, and of objects that may never be used
+            parsed = rdata.parser.parse_data(content, altrep_constructor_dict=expanders)
             top = rdata.conversion.convert(parsed, _EveryClass(), default_encoding=options.encoding)
         name, frame = _choose_frame(name, top, wanted, options)
         return _table(name, frame, wanted)
@@ -100,6 +108,8 @@ def _cells(name: str, column: Any) -> pd.Series | None:
     if not isinstance(values, np.ndarray) or values.shape[1:] not in ((), (1,)):
         return None
     limits.require_rows(name, len(values))
+    if values.dtype == object and not all(isinstance(cell, str | bytes | None) for cell in values.flat):
+        return None
     cells = pd.Series(np.ma.getdata(values).ravel()).mask(np.ma.getmaskarray(values).ravel())
     if classed.is_a("factor"):
         levels = pd.Series(classed.attributes["levels"])

@@ -3,6 +3,7 @@
 import io
 import re
 import zipfile
+import zlib
 from collections.abc import Collection
 from posixpath import normpath
 from typing import Any
@@ -18,6 +19,10 @@ from jaxmeta.data.text import clean, fold, listed
 from jaxmeta.errors import InputError, suggestion
 
 Grid = list[list[Any]]
+_DAMAGE = (
+    *(CalamineError, ElementTree.ParseError, zipfile.BadZipFile, zlib.error),
+    *(KeyError, ValueError, RuntimeError, EOFError, OSError),  # as zipfile meets a bad header
+)
 
 
 def read_workbook(name: str, content: bytes, wanted: Collection[str], options: FileOptions) -> Table:
@@ -36,6 +41,13 @@ def read_sheet(name: str, content: bytes, wanted: Collection[str], options: File
     for attempt in (lambda: content, lambda: _without_wild_dates(content)):
         try:
             return _read_sheet(name, attempt(), wanted, options)
+        except InputError:
+            raise
+        except _DAMAGE as error:
+            raise InputError(
+                f"{name} cannot be read as a workbook ({error}). Remove any password, and save it again as "
+                ".xlsx."
+            ) from None
         except BaseException as error:
             # A panic in calamine's Rust is no `Exception`, and its class cannot be imported.
             if not isinstance(error, OverflowError) and type(error).__name__ != "PanicException":
@@ -63,23 +75,18 @@ def _without_wild_dates(content: bytes) -> bytes:
 
 
 def _read_sheet(name: str, content: bytes, wanted: Collection[str], options: FileOptions) -> tuple[str, Grid]:
-    try:
-        archive = zipfile.ZipFile(io.BytesIO(content)) if content.startswith(b"PK") else None
-        parts = _check_size(name, archive) if archive else {}
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        titles = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
-        title = _choose_sheet(name, book, titles, wanted, options)
-        sheet = book.get_sheet_by_name(title)
-        grid: Grid = sheet.to_python(skip_empty_area=False)
-        if archive and title in parts:
-            _show_percentages(grid, archive, parts[title])
-        for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
-            if left == right and bottom < len(grid) and left < len(grid[top]):
-                _repeat_label(grid, top, bottom, left)
-    except (CalamineError, zipfile.BadZipFile, ElementTree.ParseError, KeyError) as error:
-        raise InputError(
-            f"{name} cannot be read as a workbook ({error}). Remove any password, and save it again as .xlsx."
-        ) from None
+    archive = zipfile.ZipFile(io.BytesIO(content)) if content.startswith(b"PK") else None
+    parts = _check_size(name, archive) if archive else {}
+    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    titles = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+    title = _choose_sheet(name, book, titles, wanted, options)
+    sheet = book.get_sheet_by_name(title)
+    grid: Grid = sheet.to_python(skip_empty_area=False)
+    if archive and title in parts:
+        _show_percentages(grid, archive, parts[title])
+    for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+        if left == right and bottom < len(grid) and left < len(grid[top]):
+            _repeat_label(grid, top, bottom, left)
     return (name if len(titles) == 1 else f"{name} (sheet {title})"), grid
 
 

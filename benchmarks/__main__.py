@@ -8,7 +8,7 @@ import pandas as pd
 
 SPEED = ("first_study_speed", "pooling_speed", "large_analysis")
 CHECKS = ("first_study_regression", "refusals", "damaged_files")
-CALIBRATION = ("calibration", "pooling_calibration", "simulation_studies")
+CALIBRATION = ("coverage", "calibration", "pooling_calibration", "simulation_studies")
 
 
 def main() -> None:

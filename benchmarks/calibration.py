@@ -15,11 +15,14 @@ _COLUMNS = ["bias", "bias_mcse", "variance", "se_ratio", "coverage", "failed", "
 
 
 def study(analyses: Mapping[str, dict[str, Any]], scenarios: Any, replications: int) -> pd.DataFrame:
-    """The summary of some analyses, given as options of `standardize`, on `designs.generate`."""
+    """The summary of some analyses, given as options of `standardize`, on `designs.generate`.
+
+    These studies are of the equations, so the variance is the sandwich unless stated.
+    """
     first = scenarios if isinstance(scenarios, dict) else scenarios[0]
-    return _simulate(
+    return summary(
         designs.generate,
-        {name: designs.analysis(**options) for name, options in analyses.items()},
+        {name: designs.analysis(**{"variance": "sandwich"} | options) for name, options in analyses.items()},
         scenarios,
         truth=designs.truth,
         traced=[name for name in ("shift", "spread", "modification", "curve") if name in first],
@@ -28,7 +31,7 @@ def study(analyses: Mapping[str, dict[str, Any]], scenarios: Any, replications: 
 
 
 def in_first_study(analyses: Mapping[str, dict[str, Any]], scenarios: Any, replications: int) -> pd.DataFrame:
-    return _simulate(
+    return summary(
         first_study.generate,
         {name: partial(first_study.analysis, **options) for name, options in analyses.items()},
         scenarios,
@@ -38,11 +41,11 @@ def in_first_study(analyses: Mapping[str, dict[str, Any]], scenarios: Any, repli
     )
 
 
-def _simulate(*arguments: Any, **options: Any) -> pd.DataFrame:
+def summary(*arguments: Any, **options: Any) -> pd.DataFrame:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jm.JaxmetaWarning)  # failures have a column
-        summary = jm.simulate(*arguments, seed=1, progress=False, **options).summary()
-    return summary[[*summary.columns[: list(summary).index("truth")], *_COLUMNS]]
+        table = jm.simulate(*arguments, seed=1, progress=False, **options).summary()
+    return table[[*table.columns[: list(table).index("truth")], *_COLUMNS]]
 
 
 def standard_errors(replications: int) -> pd.DataFrame:
@@ -84,12 +87,6 @@ def double_robustness(replications: int) -> pd.DataFrame:
     return study({"augmented": {"estimator": "augmented"}}, scenarios, replications)
 
 
-def jackknife(replications: int, setting: Any, n: Any) -> pd.DataFrame:
-    """`hajek` in the paper's first study, where the sandwich covers too little in setting 2."""
-    analyses = {name: {"estimator": "hajek", "variance": name} for name in ("sandwich", "jackknife")}
-    return in_first_study(analyses, {"setting": setting, "n": n}, replications)
-
-
 def small_target(replications: int, resampling: bool = False) -> pd.DataFrame:
     """Strong effect modification, and a published target of 50 patients."""
     analyses: dict[str, dict[str, Any]] = {"default": {}, "fixed": {"target_covariance": "fixed"}}
@@ -112,8 +109,6 @@ def run(quick: bool) -> list[dict[str, Any]]:
         "wrong weight model": (wrong_weight_model, 4000),
         "precision": (precision, 5000),
         "double robustness": (double_robustness, 4000),
-        "jackknife, poor overlap": (partial(jackknife, setting=2, n=500), 200_000),
-        "jackknife, good overlap": (partial(jackknife, setting=1, n=[500, 1000, 2000, 5000]), 10_000),
         "small target": (small_target, 4000),
         "small target, resampling": (partial(small_target, resampling=True), 1000),
         "outcomes": (outcomes, 4000),

@@ -111,13 +111,14 @@ def cautions(run: FittedCells) -> Iterator[str]:
 
 def _few_patients(run: FittedCells, fitted: Sequence[tuple[int, int, tuple[int, int]]]) -> Iterator[str]:
     summary, roles, treatments = run.joint.grid.summary, run.columns.roles, run.columns.trials.treatments
-    cells, arms = [], []
+    cells, arms, far = [], [], []
     for j, k, place in fitted:
         held, compared = roles.treatments[k], np.sum(run.columns.trials.studies[k].arm >= 0)  # type: ignore[union-attr]
         mass, square = summary.arms.mass[place], summary.arms.square[place]
         ess = float(mass.sum() ** 2 / square.sum())
         if ess < min(200, max(30, compared / 10), 0.999 * compared):
             cells.append((ess, f"{ess:.1f} of {compared} for {_cell(run, j, k)}"))
+        far += [_cell(run, j, k)] * bool(ess < compared / 2)
         for code, total, squares in zip(held, mass, square, strict=False):
             if 0 < total**2 < _SMALL_ARM * squares:
                 size = float(total**2 / squares)
@@ -129,6 +130,12 @@ def _few_patients(run: FittedCells, fitted: Sequence[tuple[int, int, tuple[int, 
         if sizes:
             smallest_first = listed([text for _, text in sorted(sizes)])
             yield f"{what}. The effective sample size is {smallest_first}. {remedy}"
+    if far and run.plan.weighting == "max_ess":
+        yield (
+            f"The max_ess weights are far from even for {listed(far)}. They meet the matched terms, and no "
+            "other feature of the target, so a curved effect biases them. Match squares too, or compare "
+            "with weighting='moments'."
+        )
     needed = run.joint.variances.needed
     if alone := [
         _cell(run, j, k) for j, k, at in run.cells() if needed[at] and (summary.status[at] == 0).any()

@@ -4,8 +4,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
+from jaxmeta.engine.checks import first_failure
 from jaxmeta.engine.interval import Estimate
+from jaxmeta.engine.precision import precise
+from jaxmeta.engine.student import t_quantile
 from jaxmeta.equations.measures import Measure
 from jaxmeta.errors import InputError
 
@@ -18,7 +22,8 @@ class EffectArrays:
     """The contrasts named in `labels`, as (target, source, treatment, baseline), on each array's last axis.
 
     A failed contrast has a `status` other than 0, and NaN for its numbers and in its row and column of
-    `cov`. `outcome_sd` is the outcome's pooled within-arm SD.
+    `cov`. `outcome_sd` is the outcome's pooled within-arm SD. The intervals are at `level`, on `df` degrees
+    of freedom.
     """
 
     estimate: Any
@@ -33,6 +38,8 @@ class EffectArrays:
     treatments: tuple[str, ...] = field(metadata=_STATIC)
     external: tuple[str, ...] = field(metadata=_STATIC)
     network: bool = field(metadata=_STATIC)
+    df: Any = None
+    level: float = field(default=0.95, metadata=_STATIC)
 
     def cell(self, target: object, source: object, treatment: object = None) -> Estimate:
         """θ(target, source). Name the `treatment` where the source has more than two arms."""
@@ -51,3 +58,30 @@ class EffectArrays:
             self.upper[..., i],
             self.status[..., i],
         )
+
+    @precise
+    def indirect(self, treatment: object, baseline: object, population: object) -> Estimate:
+        """The anchored comparison in a population whose own trial holds one of the two treatments.
+
+        One other trial must hold the other, and both must have the same first arm.
+        """
+        here = [(i, label) for i, label in enumerate(self.labels) if label[0] == str(population)]
+        pairs = [
+            (i, j)
+            for i, (_, source, arm, anchor) in here
+            for j, (_, other_source, other_arm, other_anchor) in here
+            if (arm, other_arm, anchor) == (str(treatment), str(baseline), other_anchor)
+            and [source, other_source].count(str(population)) == 1
+        ]
+        if len(pairs) != 1:
+            raise InputError(
+                f"{len(pairs)} anchored comparisons of {treatment!r} with {baseline!r} are in the population "
+                f"{population!r}. One is needed."
+            )
+        (i, j), cov = pairs[0], self.cov
+        estimate, parts = self.estimate[..., i] - self.estimate[..., j], (cov[..., i, i], cov[..., j, j])
+        spread = 0 if self.df is None else parts[0] ** 2 / self.df[..., i] + parts[1] ** 2 / self.df[..., j]
+        variance, df = sum(parts) - 2 * cov[..., i, j], jnp.divide(sum(parts) ** 2, spread)
+        half = t_quantile((1 + self.level) / 2, df) * jnp.sqrt(variance)
+        status = first_failure(self.status[..., i], self.status[..., j])
+        return Estimate(estimate, variance, estimate - half, estimate + half, status)

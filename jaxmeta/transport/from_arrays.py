@@ -115,6 +115,8 @@ def _standardize(static: _Static, data: TrialArrays, key: Array) -> EffectArrays
         treatments=treatments,
         external=tuple(names[j] for j in roles.targets if j + 1 in data.external),
         network=roles.network,
+        df=result.df,
+        level=options.level,
     )
 
 

@@ -69,6 +69,8 @@ def test_a_network_with_many_options_is_the_same_in_arrays():
         ours = jm.standardize(data, **options)
     np.testing.assert_allclose(ours.cov, expected.cov, atol=1e-10)
     np.testing.assert_allclose(ours.upper, expected.to_frame()["upper"], atol=1e-8)
+    anchored = expected.indirect("1", "2", "C").iloc[0]
+    assert ours.indirect(1, 2, 3)[::3] == pytest.approx((anchored["estimate"], anchored["upper"]), abs=1e-8)
     assert ours.outcome_sd == pytest.approx(expected.outcome_sd)
 
 

@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 
 import jaxmeta as jm
-from benchmarks import calibration, designs
+from benchmarks import calibration, coverage, designs
 from tests.transport.samples import quietly
 
 
-def margin(table, coverage=0.95):
-    return 3.5 * np.sqrt(coverage * (1 - coverage) / table["replications"])
+def margin(table):
+    return 3.5 * np.sqrt(0.95 * 0.05 / table["replications"])
 
 
 def assert_covers(table):
@@ -46,12 +46,21 @@ def test_augmented_is_unbiased_if_either_model_is_right():
     assert ((table["bias"].abs() > 3.5 * table["bias_mcse"]) == both_wrong).all(), table
 
 
-def test_the_jackknife_mends_coverage_under_poor_overlap():
-    table = calibration.jackknife(2000, setting=[1, 2], n=500)
-    poor = table.query("setting == 2").pivot(index="parameter", columns="analysis", values="coverage")
-    assert (poor["jackknife"] > 0.92 - margin(table, 0.92).max()).all()
-    assert (poor["jackknife"] > poor["sandwich"] + 0.01).all()
-    assert_covers(table.query("setting == 1 and analysis == 'jackknife'"))
+def test_the_default_covers_one_sd_away():
+    assert_covers(coverage.cells({"hajek": {}}, ["1 SD away"], 2000))
+
+
+@pytest.mark.long
+def test_the_sandwich_covers_too_little_there():
+    table = coverage.cells({"sandwich": {"variance": "sandwich"}}, ["1 SD away"], 2000)
+    assert (table["coverage"] < 0.95 - margin(table)).all()
+
+
+@pytest.mark.long
+def test_the_default_covers_with_other_estimators_and_in_an_anchored_comparison():
+    analyses = {name: coverage.ANALYSES[name] for name in ("augmented", "max_ess")}
+    assert_covers(coverage.cells(analyses, ["1 SD away"], 1000))
+    assert_covers(coverage.anchored(["1 SD away"], 1000))
 
 
 def test_a_fixed_target_covers_too_little_and_the_default_does_not():

@@ -77,6 +77,7 @@ def test_max_ess_solves_its_quadratic_programme():
     )
     np.testing.assert_allclose(weights, best.x, atol=1e-5)
     assert (weights == 0).any()
+    assert noted(quietly(analyse, ipd, aggregate.assign(age_mean=62.0), weighting="max_ess"), "curved effect")
     far = cells(quietly(analyse, ipd, aggregate.assign(age_mean=120.0), weighting="max_ess"))
     assert far.loc["C", "status"].tolist() == ["no_overlap", "no_overlap", "ok"]
 

@@ -19,12 +19,10 @@ import jaxmeta as jm
 
 RIVALS: dict[str, dict[str, Any]] = {
     "hajek": {},
-    "hajek, jackknife": {"variance": "jackknife"},
     "ht": {"estimator": "ht"},
     "augmented": {"estimator": "augmented"},
     "gcomp, imputations": {"estimator": "gcomp", "imputations": 10},
     "hajek, imputations": {"imputations": 10},
-    "hajek, bootstrap, fixed": {"variance": "bootstrap", "resamples": 100, "target_covariance": "fixed"},
 }
 
 

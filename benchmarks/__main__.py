@@ -6,15 +6,22 @@ from importlib import import_module
 
 import pandas as pd
 
-SPEED = ("first_study_speed", "pooling_speed", "large_analysis")
+SPEED = ("first_study_speed", "pooling_speed", "large_analysis", "equations_speed")
 CHECKS = ("first_study_regression", "refusals", "damaged_files")
-CALIBRATION = ("coverage", "calibration", "pooling_calibration", "simulation_studies")
+CALIBRATION = (
+    "coverage",
+    "calibration",
+    "pooling_calibration",
+    "simulation_studies",
+    "equations_solved",
+    "equations_calibration",
+)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     known = ", ".join(SPEED + CHECKS + CALIBRATION)
-    parser.add_argument("names", nargs="*", default=SPEED, help=f"any of {known}; by default the first three")
+    parser.add_argument("names", nargs="*", default=SPEED, help=f"any of {known}; by default the first four")
     parser.add_argument("--quick", action="store_true", help="fewer replications, for a rough look")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - {*SPEED, *CHECKS, *CALIBRATION}:

@@ -5,10 +5,10 @@ from .data.reading import read_trials as read_trials
 from .data.reading import summarize as summarize
 from .data.trial_arrays import TrialArrays as TrialArrays
 from .data.trials import Trials as Trials
-from .engine.estimate import Stack as Stack
-from .engine.estimate import Stage as Stage
-from .engine.estimate import m_estimate as m_estimate
-from .engine.fit import Fit as Fit
+from .engine.fitting.estimate import Stack as Stack
+from .engine.fitting.estimate import Stage as Stage
+from .engine.fitting.estimate import m_estimate as m_estimate
+from .engine.fitting.fit import Fit as Fit
 from .engine.interval import Estimate as Estimate
 from .equations.estimators import Estimator as Estimator
 from .equations.estimators import Row as Row

@@ -5,16 +5,20 @@ on one of that pool's own threads. Once as many calls wait as the pool has threa
 such a batch becomes a loop over batches that are small enough to run where they are.
 """
 
+import re
 from collections.abc import Callable
 from math import prod
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 from jax.extend.core.primitives import closed_call_p
 
-MOST_OPERATIONS = 190_000
+from jaxmeta.engine.tracing.program import as_function, hoisted, nested_equations
+
+_MOST_OPERATIONS = 190_000
 # Upper bounds on jaxlib's count of operations, in units of rows × columns × the smaller of the two.
 _COST = {
     **dict.fromkeys(("cholesky", "lu", "triangular_solve"), 1),
@@ -23,13 +27,38 @@ _COST = {
 }
 
 
+def can_deadlock(platform: str) -> bool:
+    """The fault is in jaxlib 0.10.2, and is in neither 0.9.2 nor 0.12.1. Versions between are not trusted."""
+    version = tuple(map(int, re.findall(r"\d+", jax.lib.__version__)[:3]))
+    return platform == "cpu" and (0, 9, 2) < version < (0, 12, 1)
+
+
 def without_deadlock(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)` under tracing, in small batches if the back end is a CPU."""
-    if jax.default_backend() != "cpu":
+    """`function(*arguments)`, with its factorisations in small batches under any `vmap` around or within it.
+
+    A derivative is that of the plain function, so code that is differentiated guards its own factorisations.
+    """
+    if not can_deadlock(jax.default_backend()):
         return function(*arguments)
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    results = jaxpr_as_fun(in_small_batches(closed))(*jax.tree.leaves(arguments))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    jaxpr, inputs, structure = hoisted(function, *arguments)
+    plain = as_function(jaxpr)
+    if not any(equation.primitive.name in _COST for equation in nested_equations(jaxpr)):
+        return structure.unflatten(plain(*inputs))
+    guarded = jax.custom_batching.custom_vmap(jaxpr_as_fun(in_small_batches(ClosedJaxpr(jaxpr, []))))
+
+    @guarded.def_vmap
+    def batched(_: int, has_lanes: list[bool], *inputs: Any) -> tuple[list[Any], list[bool]]:
+        results = without_deadlock(jax.vmap(plain, [0 if has else None for has in has_lanes]), *inputs)
+        return results, [True] * len(results)
+
+    def derivative(primals: Any, tangents: Any) -> Any:
+        moving = {i: one for i, one in enumerate(tangents) if not isinstance(one, SymbolicZero)}
+        at = {i: primals[i] for i in moving}
+        return jax.jvp(lambda at: plain(*(dict(enumerate(primals)) | at).values()), (at,), (moving,))
+
+    call = jax.custom_jvp(lambda *inputs: guarded(*inputs))
+    call.defjvp(derivative, symbolic_zeros=True)
+    return structure.unflatten(call(*inputs))
 
 
 def in_small_batches(closed: ClosedJaxpr) -> ClosedJaxpr:
@@ -71,7 +100,7 @@ def _looped(equation: Any) -> JaxprEqn:
     batch, count = first.shape[:-2], prod(first.shape[:-2])
     largest = max(prod(v.aval.shape[len(batch) :]) for v in (*equation.invars, *equation.outvars))
     cost = _COST[equation.primitive.name] * largest * min(first.shape[-2:])
-    most = max(1, MOST_OPERATIONS // max(1, cost * (4 if first.dtype.kind == "c" else 1)))
+    most = max(1, _MOST_OPERATIONS // max(1, cost * (4 if first.dtype.kind == "c" else 1)))
     if count <= most:
         return equation
     size = max(size for size in range(1, most + 1) if count % size == 0)

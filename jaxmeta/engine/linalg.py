@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmeta.engine.lapack import without_deadlock
 from jaxmeta.engine.precision import by_precision
 
 _LARGEST_BY_ELIMINATION = 32
@@ -26,7 +27,7 @@ def invert(matrix: Array) -> Array:
     """The inverse. For a batch of tiny matrices, elimination in array operations outruns LAPACK calls."""
     size = len(matrix)
     if size > _LARGEST_BY_ELIMINATION:
-        return jnp.linalg.inv(matrix)
+        return _invert_by_lapack(matrix)
     rows = jnp.arange(size)
 
     def eliminate(i: Array, table: Array) -> Array:
@@ -38,6 +39,14 @@ def invert(matrix: Array) -> Array:
         return jnp.where(here, pivot, table - table[:, i][:, None] * pivot)
 
     return lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]
+
+
+@jax.custom_jvp
+def _invert_by_lapack(matrix: Array) -> Array:
+    return without_deadlock(jnp.linalg.inv, matrix)
+
+
+_invert_by_lapack.defjvps(lambda change, inverse, _: -inverse @ change @ inverse)
 
 
 def _equilibrate(matrix: Array) -> tuple[Array, Array, Array]:
@@ -109,6 +118,6 @@ def whiten(mean: Array, cov: Array, used: Any) -> Whitening:
 def symmetric_root(cov: Array) -> Array:
     """A matrix R with R Rᵀ = cov, for a covariance that may be singular. Negative eigenvalues become 0."""
     sd = jnp.sqrt(jnp.maximum(jnp.diag(cov), 0))
-    values, vectors = jnp.linalg.eigh(cov / jnp.outer(nonzero(sd), nonzero(sd)))
+    values, vectors = without_deadlock(jnp.linalg.eigh, cov / jnp.outer(nonzero(sd), nonzero(sd)))
     values = jnp.where(values > by_precision(cov, 1e-13, 1e-6), values, 0)
     return sd[:, None] * ((vectors * jnp.sqrt(values)[None]) @ vectors.T)

@@ -76,6 +76,7 @@ class Sample:
     samples share, and this one starts at block `first` and fills at most `most_blocks`. Time then
     follows the sample's own size, memory stays at one block, and one compilation serves every sample.
     A sample of one block may have `weights`, with a mean of one, and then has an `effective_size`.
+    `grad` can pass backward only through the means of a `reversible` sample, which are slower.
     """
 
     rows: Any
@@ -85,6 +86,7 @@ class Sample:
     view: Callable[[Any], Any] = lambda block: block
     weights: Array | None = None
     effective_size: Array | None = None
+    reversible: bool = False
 
     @property
     def _width(self) -> int:
@@ -134,11 +136,11 @@ class Sample:
         def block_sum(block: Any, present: Array) -> Any:
             def add_up(leaf: Any) -> Array:
                 left, right = leaf if _is_outer(leaf) else (leaf, present.astype(jnp.result_type(float)))
-                if self.weights is None:
-                    return cross_product(masked(present, left), right)
-                # A plain product, since `grad` cannot pass backward through the fused one.
-                right = right * jnp.broadcast_to(self.weights, right.shape)
-                return jnp.tensordot(masked(present, left), right, (-1, -1))
+                if self.weights is not None:
+                    right = right * jnp.broadcast_to(self.weights, right.shape)
+                if self.reversible:
+                    return jnp.tensordot(masked(present, left), right, (-1, -1))
+                return cross_product(masked(present, left), right)
 
             return jax.tree.map(add_up, over_rows(function)(block), is_leaf=_is_outer)
 

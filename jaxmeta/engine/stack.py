@@ -6,25 +6,31 @@ blocks, and never formed whole.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxmeta.engine.checks import first_failure, require
+from jaxmeta.engine.checks import first_failure, require, select
 from jaxmeta.engine.linalg import checked_inverse, pin
 from jaxmeta.engine.precision import as_float
 from jaxmeta.engine.sample import Outer, Sample, flatten, project
+from jaxmeta.engine.solvers import steps
 from jaxmeta.engine.solvers.newton import Solution
-from jaxmeta.engine.solvers.system import System, find_root
+from jaxmeta.engine.solvers.search import find_root
+from jaxmeta.engine.solvers.system import System
 from jaxmeta.engine.status import Status
+from jaxmeta.engine.tracing.branching import only_if
+from jaxmeta.engine.tracing.row_program import RowProgram
 from jaxmeta.errors import InputError
 
 Params = Mapping[str, Any]
 Samples = Mapping[str, Sample]
 Term = Callable[[Params, Any], Any]
+Programs = Mapping[str, RowProgram]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +42,11 @@ class ArrayStage:
     `minimised` asks for least squares, and None does so where the equations outnumber the parameters.
     `padded` holds still any parameter that no equation reads. `index(row)` is a vector that starts with 1,
     if the terms read their parameters only through its product with them. `label` names it in messages.
+
+    `care` is for a user's equations, which nobody has vouched for. With "checked", Newton's method solves
+    them and the root is judged; any doubt, a step included, is a failure. "searched" goes on from there with
+    surer solvers and smooths steps, and takes longer to compile. Neither believes `linear`, which only
+    spares the search.
 
     A stack asks only two things of a stage: `mean` for the bread, and `terms` for a row's influence. So
     equations that are no mean of rows, such as Cox's score, override `mean`, and take as a row's term
@@ -51,6 +62,7 @@ class ArrayStage:
     padded: bool = False
     index: Callable[[Any], Array] | None = None
     label: str = "psi"
+    care: Literal["trusted", "checked", "searched"] = "trusted"
 
     def parts(self, params: Params, samples: Samples) -> dict[str, Array]:
         """Each sample's mean of its term."""
@@ -104,6 +116,7 @@ class Block(NamedTuple):
     """One stage's row of the bread: the `inverse` of its own block, and its `slopes` in earlier stages.
 
     `centres` is the mean of its term in each sample, and `idle` marks parameters that were held still.
+    `smoothed` says that the equations have steps, so that the block is an estimate by smoothing.
     """
 
     inverse: Array
@@ -111,6 +124,7 @@ class Block(NamedTuple):
     centres: dict[str, Array]
     status: Array
     idle: Array | None
+    smoothed: Any = False
 
 
 class Solved(NamedTuple):
@@ -152,42 +166,155 @@ class ArrayStack:
 
     def solve(self, samples: Samples, differentiable: bool = False) -> Solved:
         """`differentiable` lets `grad` pass through the solvers, by the implicit function theorem."""
-        params: dict[str, Any] = {}
-        blocks: dict[str, Block] = {}
+        solved = Solved({}, {})
         for name, stage in self._stages.items():
-            start = jax.tree.map(as_float, stage.init(params, samples))
-            if not stage.terms:
-                params[name] = start
-                continue
-            system, place = _system(name, stage, {**params, name: start}, samples)
-            solution = _implicit(stage.solver, system) if differentiable else stage.solver(system)
-            params = dict(place(solution.x))
-            if system.minimised:
-                params[_multiplier(name)] = system.mean(solution.x)
-            square = self.square_stages(params)[name]
-            blocks[name] = _block(name, square, params, list(blocks), samples, solution)
-        return Solved(params, blocks)
+            if stage.terms:
+                params, solution = solve_stage(name, stage, solved.params, samples, differentiable)
+                solved = self.with_block(name, Solved(params, solved.blocks), samples, solution)
+            else:
+                solved.params[name] = jax.tree.map(as_float, stage.init(solved.params, samples))
+        return solved
+
+    def with_block(self, name: str, solved: Solved, samples: Samples, solution: Solution) -> Solved:
+        """`solved` with the bread of its last stage, whose parameters it already has."""
+        params, stage = solved.params, self.square_stages(solved.params)[name]
+
+        def jacobian(x: Array, place: Callable[[Array], Params]) -> Array:
+            return jax.jacfwd(lambda x: stage.mean(place(x), samples))(x)
+
+        status, smoothed, inverse = solution.status, False, solution.inverse
+        slopes = {other: jacobian(*varying(params, other)) for other in solved.blocks}
+        programs = _programs(stage, params, samples)
+        stepping = [other for other in (*solved.blocks, name) if _steps_in(programs, other)]
+        if inverse is None or name in stepping:
+            own = jacobian(*unknowns(params, name))
+            own = pin(own) if stage.padded and solution.window is None else own
+            own += 0 if solution.window is None else jnp.diag(solution.idle).astype(own.dtype)
+        if inverse is None:
+            inverse, regular = checked_inverse(own)
+            # Least squares has judged the rank on a better conditioned matrix.
+            status = first_failure(status, require(regular | (_multiplier(name) in params), Status.SINGULAR))
+        block = Block(inverse, slopes, _centres(stage, params, samples, len(inverse)), status, solution.idle)
+        rough = Solved(params, solved.blocks | {name: block})
+        for other in stepping:
+            window = solution.window if other == name else None
+            found, slope = self._step_slope(name, other, rough, samples, programs, window)
+            smoothed |= found
+            if stage.care == "checked":
+                status = first_failure(status, require(~found, Status.UNRESOLVED_STEPS))
+            elif other != name:
+                slopes = slopes | {other: slopes[other] + slope}
+            else:
+                whole, regular = checked_inverse(own.at[:, : slope.shape[1]].add(slope))
+                inverse = jnp.where(found, whole, inverse)
+                status = first_failure(status, require(regular | ~found, Status.UNRESOLVED_STEPS))
+        block = block._replace(inverse=inverse, slopes=slopes, status=status, smoothed=smoothed)
+        return Solved(params, solved.blocks | {name: block})
+
+    def _step_slope(
+        self, name: str, other: str, solved: Solved, samples: Samples, programs: Programs, window: Any
+    ) -> tuple[Array, Array]:
+        """Whether a stage has steps in the parameters of `other`, and what they add to its slopes."""
+        stage = self.square_stages(solved.params)[name]
+        x, place = varying(solved.params, other)
+        system = _system(stage, x, place, samples, programs)
+        none = jnp.zeros((len(solved.blocks[name].inverse), len(x)))
+
+        def measure() -> tuple[Array, Array]:
+            spread, widest = self._rough_covariance(other, solved, samples), steps.widest_window(system, x)
+            # A published mean has no rows here to tell its error, which is counted all the same.
+            unknown = ~(jnp.diag(spread) > 0)
+            spread = jnp.where(unknown[:, None] | unknown[None], 0, spread)
+            spread += jnp.where(unknown[:, None] & unknown[None], widest / system.rows, 0)
+            used = steps.narrow_window(system, x, widest, spread)
+            used = used if window is None else jnp.where(window.any(), window, used)
+            found = steps.with_steps(system, x, used)
+            if stage.care == "checked":
+                return found.any(), none
+            slope = only_if(found.any(), lambda: steps.smoothing(system, x, used)[1], none)
+            return found.any(), jnp.where(found[:, None], slope, 0)
+
+        return only_if(solved.blocks[name].status == Status.OK, measure, (jnp.array(False), none))
+
+    def _rough_covariance(self, name: str, solved: Solved, samples: Samples) -> Array:
+        """A stage's covariance as if the stages' errors were independent. It only sets a window's width."""
+        block, stage = solved.blocks[name], self.square_stages(solved.params)[name]
+        spread = jnp.zeros_like(block.inverse)
+        for sample, term in stage.terms.items():
+            centre = jnp.outer(block.centres[sample], block.centres[sample])
+            rows = samples[sample]
+            spread += jnp.where(rows.size > 1, (_meat(term, solved.params, rows) - centre) / rows.worth, 0)
+        for other, slope in block.slopes.items():
+            spread += slope @ self._rough_covariance(other, solved, samples) @ slope.T
+        inverse = block.inverse[: len(varying(solved.params, name)[0])]
+        return inverse @ spread @ inverse.T
+
+
+def solve_stage(
+    name: str, stage: ArrayStage, earlier: Params, samples: Samples, differentiable: bool
+) -> tuple[dict[str, Any], Solution]:
+    """The earlier parameters with those of one more stage, and how its solver ended."""
+    params = {**earlier, name: jax.tree.map(as_float, stage.init(earlier, samples))}
+    programs = _programs(stage, params, samples)
+    system = _system(stage, *varying(params, name), samples, programs)
+    if stage.minimised is None:
+        system = replace(system, minimised=jax.eval_shape(system.mean, system.start).size > system.start.size)
+    counted = partial(_counted, stage, system.mean)
+    system = replace(system, mean=counted, earlier=params, stepping=_steps_in(programs, name))
+    solution = _implicit(stage.solver, system) if differentiable else stage.solver(system)
+    if any(program.compares for program in programs.values()):
+        at = system.place(lax.stop_gradient(select(solution.status == 0, solution.x, system.start)))
+        compared = sum(system.means(lambda program, row: as_float(program.compares_missing(at, row))))
+        status = first_failure(require(compared == 0, Status.MISSING_COMPARED), solution.status)
+        solution = solution._replace(status=status)
+    params = dict(system.place(solution.x))
+    if system.minimised:
+        params[_multiplier(name)] = system.mean(solution.x)
+    return params, solution
+
+
+def _programs(stage: ArrayStage, params: Params, samples: Samples) -> Programs:
+    if stage.care == "trusted":
+        return {}
+    return {name: RowProgram(term, params, samples[name].row_shape()) for name, term in stage.terms.items()}
+
+
+def _steps_in(programs: Programs, name: str) -> bool:
+    return any(name in program.stepping for program in programs.values())
+
+
+def _meat(term: Term, params: Params, sample: Sample) -> Array:
+    return sample.mean(lambda row: Outer(*(flatten(term(params, row)),) * 2))
 
 
 def _system(
-    name: str, stage: ArrayStage, params: Params, samples: Samples
-) -> tuple[System, Callable[[Array], Params]]:
-    start, place = varying(params, name)
+    stage: ArrayStage, start: Array, place: Callable[[Array], Params], samples: Samples, programs: Programs
+) -> System:
+    sample, term = next(iter(stage.terms.items()))
+    # A search uses these in many places, and `jit` traces them once.
+    once: Any = jax.jit if programs else lambda function: function
+    return System(
+        once(lambda x: stage.mean(place(x), samples)),
+        once(lambda x: _meat(term, place(x), samples[sample])),
+        *(start, stage.linear, bool(stage.minimised), stage.padded, {}, samples, place, programs, stage.care),
+    )
 
-    def mean(x: Array) -> Array:
-        value = stage.mean(place(x), samples)
-        if not 0 < x.size <= value.size or (stage.minimised is False and value.size > x.size):
-            raise InputError(
-                f"{stage.label} gives {value.size} equations for {x.size} parameters; it needs one for each."
-            )
-        return value
 
-    def meat(x: Array) -> Array:
-        sample, term = next(iter(stage.terms.items()))
-        return samples[sample].mean(lambda row: Outer(*(flatten(term(place(x), row)),) * 2))
+def _counted(stage: ArrayStage, mean: Callable[[Array], Array], x: Array) -> Array:
+    value = mean(x)
+    if not 0 < x.size <= value.size or (stage.minimised is False and value.size > x.size):
+        raise InputError(
+            f"{stage.label} gives {value.size} equations for {x.size} parameters; it needs one for each."
+        )
+    return value
 
-    minimised = jax.eval_shape(mean, start).size > start.size if stage.minimised is None else stage.minimised
-    return System(mean, meat, start, stage.linear, minimised, stage.padded, params, samples), place
+
+def _centres(stage: ArrayStage, params: Params, samples: Samples, size: int) -> dict[str, Array]:
+    # At the root the first sample's part is minus the rest, which saves a pass over its rows.
+    first, *others = stage.terms
+    centres = replace(stage, terms={other: stage.terms[other] for other in others}).parts(params, samples)
+    centres[first] = -sum(centres.values(), stage.offset(params) if stage.offset else jnp.zeros(size))
+    return centres
 
 
 def _implicit(solver: Callable[[System], Solution], system: System) -> Solution:
@@ -195,33 +322,26 @@ def _implicit(solver: Callable[[System], Solution], system: System) -> Solution:
         value, pull_back = jax.vjp(system.mean, x)
         return pull_back(value)[0]
 
-    def solve(_: Any, start: Array) -> tuple[Array, Array]:
+    def solve(_: Any, start: Array) -> tuple[Array, Solution]:
         solution = solver(replace(system, start=start))
-        return solution.x, solution.status.astype(start.dtype)
+        return solution.x, jax.tree.map(as_float, solution)
 
     def solve_tangent(linear: Callable[[Array], Array], y: Array) -> Array:
         return checked_inverse(jax.jacfwd(linear)(jnp.zeros(y.shape, y.dtype)))[0] @ y
 
     equations = stationarity if system.minimised else system.mean
-    x, status = lax.custom_root(equations, system.start, solve, solve_tangent, has_aux=True)
-    return Solution(x, None, lax.stop_gradient(status).astype(jnp.int32))
+    x, found = lax.custom_root(equations, system.start, solve, solve_tangent, has_aux=True)
+    _, inverse, status, idle, window = lax.stop_gradient(found)
+    if inverse is not None:
+        # Where there are steps, the stack inverts the smoothed bread afresh.
+        inverse = _known(inverse, checked_inverse(pin(jax.jacfwd(system.mean)(x)))[0])
+    return Solution(x, inverse, status.astype(jnp.int32), None if idle is None else idle > 0, window)
 
 
-def _block(
-    name: str, stage: ArrayStage, params: Params, earlier: list[str], samples: Samples, solution: Solution
-) -> Block:
-    def jacobian(x: Array, place: Callable[[Array], Params]) -> Array:
-        return jax.jacfwd(lambda x: stage.mean(place(x), samples))(x)
+@jax.custom_jvp
+def _known(value: Array, recomputed: Array) -> Array:
+    """`value`. The compiler drops the work for `recomputed` unless a derivative is asked for."""
+    return value
 
-    inverse, status = solution.inverse, solution.status
-    if inverse is None:
-        own = jacobian(*unknowns(params, name))
-        inverse, regular = checked_inverse(pin(own) if stage.padded else own)
-        # Least squares has judged the rank on a better conditioned matrix.
-        status = first_failure(status, require(regular | (_multiplier(name) in params), Status.SINGULAR))
-    # At the root the first sample's part is minus the rest, which saves a pass over its rows.
-    first, *others = stage.terms
-    centres = replace(stage, terms={other: stage.terms[other] for other in others}).parts(params, samples)
-    centres[first] = -sum(centres.values(), stage.offset(params) if stage.offset else jnp.zeros(len(inverse)))
-    slopes = {other: jacobian(*varying(params, other)) for other in earlier}
-    return Block(inverse, slopes, centres, status, solution.idle)
+
+_known.defjvp(lambda primals, tangents: (primals[1], tangents[1]))

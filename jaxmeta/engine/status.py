@@ -48,6 +48,21 @@ MESSAGES = {
     Status.LOW_PRECISION: "float32 cannot hold the spread of the data; compute under jax.enable_x64(True)",
 }
 
+# Failures of Newton's method that a surer solver may mend.
+WORTH_A_SEARCH = (
+    Status.NOT_CONVERGED,
+    Status.SINGULAR,
+    Status.NOT_FINITE,
+    Status.OUTSIDE_MODEL,
+    Status.SADDLE_POINT,
+    Status.UNRESOLVED_STEPS,
+)
+
+SMOOTHED = (
+    "The equations have steps, whose slope autodiff takes as zero. The standard errors use a smoothed bread "
+    "instead: the slope over a few standard errors about the estimate."
+)
+
 
 def status_names(codes: Any) -> np.ndarray:
     """The lower-case name of each code."""

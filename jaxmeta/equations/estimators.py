@@ -1,7 +1,7 @@
 """`Estimator`, and the built-in estimators of the arms' means in a target population."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -43,7 +43,8 @@ class Estimator:
     starting values from the numbers of arms and of features. `means` is a key of the parameters, or a
     function of them, that gives the arms' means; without it the parameters are the means.
 
-    `linear=True` promises that `psi` is linear in the parameters, so that one step solves it.
+    `linear=True` promises that `psi` is linear in the parameters, so that no fallback is compiled. The
+    root is checked all the same.
     `target(params, row)` adds its mean over the target's rows to the equations. `weighted=False` fits no
     weights and needs no overlap.
     """
@@ -91,7 +92,15 @@ class Estimator:
             linear=self.linear,
             padded=True,
             label="The Estimator's psi",
+            care="searched",
         )
+
+
+class _BuiltIn(Estimator):
+    """Equations that are known to be smooth, and need none of the checks on a user's."""
+
+    def stage(self, setting: Setting, weight: Term) -> ArrayStage:
+        return replace(super().stage(setting, weight), care="trusted")
 
 
 def _zero_means(arms: int, features: int) -> Array:
@@ -140,15 +149,15 @@ def _gcomp(inverse_link: Callable[[Array], Array], linear: bool = False) -> Esti
         gap = (row.allocation > 0) * (predict(params, row) - params["means"])
         return {"coefficients": jnp.zeros_like(params["coefficients"]), "means": gap}
 
-    return Estimator(score, _zero_regression, "means", linear, target=average, weighted=False)
+    return _BuiltIn(score, _zero_regression, "means", linear, target=average, weighted=False)
 
 
 _WEIGHTED = {
-    "hajek": Estimator(_hajek, _zero_means, linear=True),
-    "ht": Estimator(_ht, _zero_means, linear=True),
-    "augmented": Estimator(_augmented, _zero_regression, "means", linear=True),
+    "hajek": _BuiltIn(_hajek, _zero_means, linear=True),
+    "ht": _BuiltIn(_ht, _zero_means, linear=True),
+    "augmented": _BuiltIn(_augmented, _zero_regression, "means", linear=True),
 }
-_HT_KNOWN_SHARES = Estimator(_ht_known_shares, _zero_means, linear=True)
+_HT_KNOWN_SHARES = _BuiltIn(_ht_known_shares, _zero_means, linear=True)
 _GCOMP = {
     "logit": _gcomp(jax.nn.sigmoid),
     "identity": _gcomp(lambda predictor: predictor, linear=True),

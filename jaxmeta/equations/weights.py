@@ -15,7 +15,8 @@ from jaxmeta.engine.products import dot
 from jaxmeta.engine.sample import Outer
 from jaxmeta.engine.solvers.least_squares import least_squares
 from jaxmeta.engine.solvers.newton import Convex, Evaluate, Solution, newton
-from jaxmeta.engine.solvers.system import System, find_root
+from jaxmeta.engine.solvers.search import find_root
+from jaxmeta.engine.solvers.system import System
 from jaxmeta.engine.stack import ArrayStage, Params, Samples
 from jaxmeta.engine.status import Status
 from jaxmeta.equations.target import SOURCE, TARGET, Patient, Setting
@@ -89,6 +90,7 @@ class Weights:
             minimised=None,
             padded=True,
             label="The psi of the Weights",
+            care="searched",
         )
 
     def solve(self, setting: Setting, system: System) -> Solution:
@@ -107,7 +109,10 @@ class _BuiltIn(Weights):
 
     def stage(self, setting: Setting) -> ArrayStage:
         return replace(
-            super().stage(setting), minimised=self.minimised, index=lambda patient: patient.at.model
+            super().stage(setting),
+            minimised=self.minimised,
+            index=lambda patient: patient.at.model,
+            care="trusted",
         )
 
     def solve(self, setting: Setting, system: System) -> Solution:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmeta.engine.fit import Fit
+from jaxmeta.engine.fitting.fit import Fit
 from jaxmeta.engine.interval import Estimate
 from jaxmeta.engine.precision import as_float
 from jaxmeta.engine.status import Status

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxmeta.data.trials import PatientStudy
 from jaxmeta.design.terms import covariates_of, is_linear, label
-from jaxmeta.engine.status import MESSAGES, Status
+from jaxmeta.engine.status import MESSAGES, SMOOTHED, Status
 from jaxmeta.transport.fitted_cells import FittedCells
 
 IMBALANCE = 0.1
@@ -103,6 +103,8 @@ def cautions(run: FittedCells) -> Iterator[str]:
     if negative := [_cell(run, j, k) for j, k, place in fitted if summary.negative[place] > 0]:
         yield f"Some weights are negative, so this extrapolates: {listed(negative)}."
     yield from _imbalance(run, fitted)
+    if run.plan.variance != "bootstrap" and any(summary.smoothed[place] for *_, place in run.cells()):
+        yield SMOOTHED
     failed = run.joint.failed.reshape(summary.status.shape)
     shares = [(j, k, failed[place][summary.status[place] == 0].max(initial=0)) for j, k, place in run.cells()]
     if some := [f"{share:.1%} for {_cell(run, j, k)}" for j, k, share in shares if share > 0]:

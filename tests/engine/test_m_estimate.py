@@ -64,6 +64,7 @@ def test_sampling_weights_match_the_survey_formula_and_zero_weights_hide_rows():
     assert_allclose([fit.params, fit.se], [mean, np.linalg.norm(w * (y - mean)) / w.sum()], rtol=1e-11)
 
 
+@pytest.mark.long
 def test_over_identified_fit_has_the_variance_of_its_numerical_influence():
     y = np.random.default_rng(3).negative_binomial(5, 0.6, 60).astype(float)
 
@@ -80,11 +81,13 @@ def test_over_identified_fit_has_the_variance_of_its_numerical_influence():
     even = np.full(60, 1 / 60)
     steps = 1e-5 * (np.eye(60) - even)
     influence = np.array([(solve(even + step) - solve(even - step)) / 2e-5 for step in steps])
-    fit = jm.m_estimate(poisson_moments, {"rate": 3.0}, {"y": y})
+    with pytest.warns(jm.JaxmetaWarning, match="units|restrictions"):
+        fit = jm.m_estimate(poisson_moments, {"rate": 3.0}, {"y": y})
     assert_allclose(fit.params["rate"], solve(even), rtol=1e-10)
     assert_allclose(fit.se["rate"], np.linalg.norm(influence) / 60, rtol=1e-6)
 
 
+@pytest.mark.long
 def test_a_failed_lane_leaves_the_others_intact_in_float32():
     y = np.random.default_rng(4).normal(3, 2, (3, 200)).astype(np.float32)
     y[1, 0] = np.nan
@@ -98,6 +101,7 @@ def test_a_failed_lane_leaves_the_others_intact_in_float32():
     assert_allclose(fit.se["mean"], y.std(1) / 200**0.5, rtol=1e-4)
 
 
+@pytest.mark.long
 def test_derivatives_pass_through_data_and_closures():
     y = jnp.asarray(np.random.default_rng(5).gamma(2, size=50))
 
@@ -109,6 +113,7 @@ def test_derivatives_pass_through_data_and_closures():
     assert_allclose(slope, jax.grad(lambda y: y.std() / 50**0.5)(y), atol=1e-6)
 
 
+@pytest.mark.long
 def test_derivatives_pass_through_least_squares():
     def compromise(y):
         return jm.m_estimate(lambda x, row: [row["y"] - x, 2 * (1 - x)], 0.0, {"y": y}).params
@@ -116,6 +121,7 @@ def test_derivatives_pass_through_least_squares():
     assert_allclose(jax.grad(compromise)(jnp.arange(4.0)), np.full(4, 1 / 20), rtol=1e-5)
 
 
+@pytest.mark.long
 def test_far_and_singular_starts_converge():
     y = np.random.default_rng(6).poisson(5000, 50)
 
@@ -129,15 +135,20 @@ def test_far_and_singular_starts_converge():
 X = np.linspace(-1, 1, 20)
 
 
+def bowl(x, row):
+    return row["a"] * x**2 + row["b"] * jnp.exp(x) + row["y"]
+
+
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("psi", "init", "data"),
     [
-        (lambda x, row: x**2 + row["y"], 1.0, {"y": X + 2}),
-        (lambda x, row: jnp.exp(x) * row["y"], 0.0, {"y": X + 2}),
+        (bowl, 1.0, {"a": X**0, "b": 0 * X, "y": X + 2}),
+        (bowl, 0.0, {"a": 0 * X, "b": X + 2, "y": 0 * X}),
         (lambda x, row: jnp.exp(x) * jnp.array([1, row["y"]]), 0.0, {"y": X + 2}),
         (logistic, [0, 0], {"x": np.column_stack([X**0, X]), "y": X > 0}),
         (logistic, [0, 0], {"x": np.column_stack([X**0, X > 0]), "y": (X > 0) & (np.arange(20) % 2 > 0)}),
-        (logistic, [0, 0], {"x": np.column_stack([X, 3 * X]), "y": np.arange(20) % 2}),
+        (logistic, [0, 0], {"x": np.column_stack([X, 3 * X]), "y": np.arange(20) % 2 > 0}),
         (mean_and_variance, START, {"y": np.array([1.0])}),
     ],
     ids=[

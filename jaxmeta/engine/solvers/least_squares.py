@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmeta.engine.checks import all_finite, first_failure, require
+from jaxmeta.engine.lapack import without_deadlock
 from jaxmeta.engine.linalg import nonzero, value_and_jacobian
 from jaxmeta.engine.precision import by_precision
 from jaxmeta.engine.solvers.newton import newton, noise_scale
@@ -28,7 +29,11 @@ def least_squares(
     given, and otherwise the parameters' natural scale must be one.
     """
     held = jnp.diag(jnp.zeros_like(start) if idle is None else idle.astype(start.dtype))
-    near = _levenberg_marquardt(residual, start, held)
+    return without_deadlock(lambda: _minimise(residual, start, meat, held))
+
+
+def _minimise(residual: Residual, start: Array, meat: Residual | None, held: Array) -> tuple[Array, Array]:
+    near = levenberg_marquardt(residual, start, held)
     first_jacobian = jax.jacfwd(residual)(near)
     basis, full_rank = _orthonormal_steps(first_jacobian, held)
 
@@ -70,7 +75,9 @@ def _orthonormal_steps(jacobian: Array, held: Array) -> tuple[Array, Array]:
     return jnp.where(full_rank, inverse, identity) / norms[:, None], full_rank
 
 
-def _levenberg_marquardt(residual: Residual, start: Array, held: Array) -> Array:
+def levenberg_marquardt(residual: Residual, start: Array, held: Array | None = None) -> Array:
+    """A point near a minimum of ‖residual(x)‖², with no promise that it is one."""
+    held = jnp.zeros((len(start),) * 2, start.dtype) if held is None else held
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "JAXopt is no longer maintained", DeprecationWarning)
         from jaxopt import LevenbergMarquardt

@@ -21,12 +21,14 @@ class Solution(NamedTuple):
     """A root and the inverse of the Jacobian there. Both mean nothing unless `status` is `OK`.
 
     A solver that does not have the inverse gives None. `idle` marks parameters that no equation reads.
+    `window` is the one over which steps were smoothed, or zero if they were not.
     """
 
     x: Array
     inverse: Any
     status: Array
     idle: Array | None = None
+    window: Any = None
 
 
 class Convex(NamedTuple):

@@ -1,16 +1,15 @@
-"""`System`: one stage's equations in a flat vector, and the general way to solve them."""
+"""`System`: one stage's equations in a flat vector."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import jax
 from jax import Array
 
-from jaxmeta.engine.linalg import idle_parameters, pin, value_and_jacobian
+from jaxmeta.engine.linalg import pin, value_and_jacobian
 from jaxmeta.engine.sample import Sample
-from jaxmeta.engine.solvers.least_squares import least_squares
-from jaxmeta.engine.solvers.newton import Solution, newton, noise_gauge, solve_linear
+from jaxmeta.engine.tracing.row_program import RowProgram
 
 
 @dataclass(frozen=True)
@@ -18,6 +17,8 @@ class System:
     """`mean(x)` is the equations, and `meat(x)` the mean outer product of the rows' parts in them.
 
     The flags are those of `ArrayStage`. `earlier` and `samples` are there for a stage's own solver.
+    `place(x)` gives all the parameters, and a user's equations come with each sample's traced term.
+    `stepping` says that a switch in them reads these parameters.
     """
 
     mean: Callable[[Array], Array]
@@ -28,24 +29,21 @@ class System:
     padded: bool
     earlier: Mapping[str, Any]
     samples: Mapping[str, Sample]
+    place: Callable[[Array], Mapping[str, Any]]
+    programs: Mapping[str, RowProgram]
+    care: str
+    stepping: bool = False
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """The value and the Jacobian of a square system."""
         value, jacobian = value_and_jacobian(self.mean, x)
         return value, pin(jacobian) if self.padded else jacobian
 
+    def means(self, function: Callable[[RowProgram, Any], Any]) -> list[Any]:
+        """Each sample's mean of `function(its program, row)`."""
+        return [self.samples[name].mean(partial(function, one)) for name, one in self.programs.items()]
 
-def find_root(system: System) -> Solution:
-    """Solve any system, with no knowledge of its form but its flags."""
-    mean, start = system.mean, system.start
-    if system.minimised:
-        idle = (jax.jacfwd(mean)(start) == 0).all(0) if system.padded else None
-        x, status = least_squares(mean, start, system.meat, idle)
-        return Solution(x, None, status, idle)
-    if system.linear:
-        value, jacobian = value_and_jacobian(mean, start)
-        solution = solve_linear(value, pin(jacobian) if system.padded else jacobian, start)
-    else:
-        solution = newton(system.evaluate, start, noise_gauge(system.meat))
-        jacobian = jax.jacfwd(mean)(solution.x)
-    return solution._replace(idle=idle_parameters(jacobian))
+    @property
+    def rows(self) -> Array:
+        """The size of the sample that `meat` is of."""
+        return self.samples[next(iter(self.programs))].worth

@@ -1,21 +1,17 @@
-"""`vmap` in pieces that are small enough for LAPACK to run where it is called.
-
-jaxlib 0.10 hands a larger batch to XLA's thread pool and waits for it on one of that pool's threads, so two
-such calls at once can deadlock two cores. Small pieces also bound the memory.
-"""
+"""`vmap` in pieces, which bound the memory of a grid or of many draws whatever the number of cells."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
-from jaxmeta.engine.lapack import MOST_OPERATIONS
+_MOST_OPERATIONS = 190_000
 
 
 def in_batches(function: Callable[[Any], Any], inputs: Any, operations: int) -> Any:
-    """Map `function` over the first axis. `operations` bounds the cost of any LAPACK call that it makes."""
+    """Map `function` over the first axis. `operations` is the rough cost of one call."""
     count = len(jax.tree.leaves(inputs)[0])
-    most = min(count, max(1, MOST_OPERATIONS // operations))
+    most = min(count, max(1, _MOST_OPERATIONS // operations))
     size = max(size for size in range(1, most + 1) if count % size == 0)
     if size == count:
         return jax.vmap(function)(inputs)

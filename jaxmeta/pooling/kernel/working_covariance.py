@@ -12,7 +12,6 @@ from jax import Array, lax
 from jax.ops import segment_sum
 
 from jaxmeta.engine.precision import by_precision
-from jaxmeta.pooling.kernel.batches import in_batches
 from jaxmeta.pooling.kernel.design import Cells, same
 
 _MOST_SHARED = 0.9
@@ -119,9 +118,7 @@ def eigen(matrices: Array) -> tuple[Array, Array]:
     size = matrices.shape[-1]
     if size == 1:
         return matrices[..., 0], jnp.ones_like(matrices)
-    if matrices.ndim == 2:
-        return jnp.linalg.eigh(matrices)
-    return in_batches(jnp.linalg.eigh, matrices, 40 * size**3)
+    return jnp.linalg.eigh(matrices)
 
 
 def spectral(function: Callable[[Array], Array], matrices: Array) -> Array:

@@ -19,7 +19,7 @@ from jax.sharding import Mesh, PartitionSpec
 from threadpoolctl import threadpool_limits
 
 from jaxmeta.engine.compiling import COMPILER_OPTIONS
-from jaxmeta.engine.lapack import in_small_batches
+from jaxmeta.engine.lapack import can_deadlock, in_small_batches
 from jaxmeta.simulation.replication import Program, settings
 from jaxmeta.simulation.runner.chunks import Job
 
@@ -74,7 +74,7 @@ def _chunk_function(program: Program, sizes: Sizes, devices: Sequence[Any], plat
 
     def simulate_chunk(spans: jax.Array, words: jax.Array, *values: jax.Array) -> jax.Array:
         batched = jax.make_jaxpr(simulate_batch)(words, spans[0, 0], *values)
-        if platform == "cpu":
+        if can_deadlock(platform):
             batched = in_small_batches(batched)
 
         def step(i: jax.Array, results: jax.Array) -> jax.Array:

@@ -40,7 +40,8 @@ class Summary(NamedTuple):
     A standard error below `noise` is rounding error. `reached` is the status of the weights alone, and
     `negative` the share of them below zero. `before` and `before_cov` describe φ in the source, and `after`
     is the weighted mean of φ − m_j. `drift` is the same without any cap, and `spread` is that of its outer
-    product. `by_aim` is the derivative of the arms' means in m_j.
+    product. `by_aim` is the derivative of the arms' means in m_j. `smoothed` says that a user's equations
+    have steps.
     """
 
     estimate: Array
@@ -56,6 +57,7 @@ class Summary(NamedTuple):
     drift: Array
     spread: Array
     by_aim: Array
+    smoothed: Array
 
 
 class Fitted(NamedTuple):
@@ -143,6 +145,7 @@ def fit_cell(
         drift=drift / free_mass,
         spread=spread / free_mass,
         by_aim=influence.loadings(stack, solved, {MEANS: picks})[TARGET][:, :size],
+        smoothed=jnp.array([block.smoothed for block in blocks.values()]).any(),
     )
     return summary, Fitted(frame, solved, picks)
 

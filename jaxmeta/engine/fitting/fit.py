@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxmeta.engine.status import MESSAGES, Status, status_names
+from jaxmeta.engine.status import MESSAGES, WORTH_A_SEARCH, Status, status_names
 
 
 @jax.tree_util.register_dataclass
@@ -15,8 +15,9 @@ from jaxmeta.engine.status import MESSAGES, Status, status_names
 class Fit:
     """Estimates and standard errors, shaped as the starting values were. All are NaN unless `ok`.
 
-    `cov` is the sandwich covariance of the parameters in the order of `names`, which is JAX's order of
-    leaves: a dict's keys are sorted.
+    `cov` is the covariance of the parameters in the order of `names`, which is JAX's order of
+    leaves: a dict's keys are sorted. `smoothed` says that the equations have steps, whose slope was
+    estimated. `j_statistic` and `j_pvalue` are Hansen's test, or None if no equations are to spare.
     """
 
     params: Any
@@ -24,6 +25,9 @@ class Fit:
     cov: Any
     status: Any
     names: tuple[str, ...] = field(metadata={"static": True})
+    smoothed: Any = False
+    j_statistic: Any = None
+    j_pvalue: Any = None
 
     @property
     def ok(self) -> Any:
@@ -32,7 +36,10 @@ class Fit:
     @property
     def message(self) -> str:
         """The status of a single fit, in words."""
-        return MESSAGES[Status(int(self.status))]
+        status = Status(int(self.status))
+        if status in WORTH_A_SEARCH and self.cov.dtype == np.float32:
+            return f"{MESSAGES[status]}, at least in float32; try jax.enable_x64(True)"
+        return MESSAGES[status]
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each parameter of a single fit: `parameter`, `estimate`, `se` and `status`."""
@@ -47,7 +54,10 @@ class Fit:
         single = isinstance(self.status, np.generic | np.ndarray | jax.Array) and self.status.ndim == 0
         if not single or isinstance(self.status, jax.core.Tracer):
             return f"Fit(params={self.params}, status={self.status})"
-        return self.to_frame().to_string(index=False)
+        table = self.to_frame().to_string(index=False)
+        if self.j_statistic is None or not self.ok:
+            return table
+        return f"{table}\nJ = {float(self.j_statistic):.4g}, p = {float(self.j_pvalue):.2g}"
 
 
 def parameter_names(params: Any) -> tuple[str, ...]:

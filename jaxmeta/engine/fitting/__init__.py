@@ -1,0 +1,1 @@
+"""`m_estimate` and `Stack.fit`: from a user's arguments to a `Fit`."""

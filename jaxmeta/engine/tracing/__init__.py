@@ -1,0 +1,1 @@
+"""What can be learnt from, or done to, a traced function."""

@@ -9,8 +9,10 @@ import numpy as np
 from scipy.special import ndtri
 
 import jaxmeta as jm
+from jaxmeta.engine.compiling import COMPILER_OPTIONS
 
 ROWS = 500
+_OPTIONS = COMPILER_OPTIONS | {"xla_backend_optimization_level": 2}
 
 
 class Study(NamedTuple):
@@ -82,7 +84,9 @@ def summary(name: str, replications: int) -> dict[str, Any]:
 
     data = draw(np.random.default_rng(0), (replications, ROWS))
     with jax.enable_x64(True):
-        fits = jax.device_get(_COMPILED.setdefault(psi, jax.jit(jax.vmap(fit)))(data))
+        fits = jax.device_get(
+            _COMPILED.setdefault(psi, jax.jit(jax.vmap(fit), compiler_options=_OPTIONS))(data)
+        )
     error, se = fits.params[:, -1] - truth[-1], fits.se[:, -1]
     return {
         "study": name,

@@ -1,5 +1,7 @@
 """Run the kernel on `Trials`, and put labels and warnings on what it gives."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ from jaxmeta.design.roles import Roles
 from jaxmeta.design.study_columns import Columns
 from jaxmeta.engine.compiling import compiled
 from jaxmeta.engine.keys import as_key
-from jaxmeta.engine.status import status_names
+from jaxmeta.engine.status import WORTH_A_SEARCH, status_names
 from jaxmeta.equations.outcomes import Outcome
 from jaxmeta.errors import warn
 from jaxmeta.transport import advice, from_trials
@@ -30,7 +32,13 @@ def labelled_effects(columns: Columns, options: Options) -> Effects:
     studies = from_trials.make_studies(columns, options) if roles.sources else None
     with jax.enable_x64(True), jax.core.eval_context():
         margins, light = from_trials.make_margins(columns), from_trials.is_light(plan, studies)
-        result = components(plan, studies, margins, published, as_key(options.seed), light=light)
+        custom = not (isinstance(options.estimator, str) and isinstance(options.weighting, str))
+        # Most users' equations need only Newton's method, so the rest is compiled when it is needed.
+        for search in (False, True) if custom else (True,):
+            plan = replace(plan, search=search)
+            result = components(plan, studies, margins, published, as_key(options.seed), light=light)
+            if not np.isin(result[0].status, WORTH_A_SEARCH).any():
+                break
         parts, joint, corrected = jax.device_get(result)
         table = roles.contrasts(_baselines(roles, parts.status) if roles.network else {})
         final = jax.device_get(

@@ -1,6 +1,6 @@
 """One cell as a stack: the target's means, the weights, and the arms' means."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -86,7 +86,12 @@ class Cell:
             stages[WEIGHTS] = self.weights.stage(self.setting)
             if self.plan.truncate:
                 stages[CAP] = cap_stage(self.weights, self.setting, self.plan.truncate)
-        return ArrayStack(stages | {MEANS: self.plan.estimator.stage(self.setting, self.weight)})
+        stages[MEANS] = self.plan.estimator.stage(self.setting, self.weight)
+        if not self.plan.search:
+            stages |= {
+                name: replace(one, care="checked") for name, one in stages.items() if one.care != "trusted"
+            }
+        return ArrayStack(stages)
 
     def patient(self, row: Rows) -> Patient:
         return patient_of(self.plan, self.frame, row)

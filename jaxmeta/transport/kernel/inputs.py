@@ -24,7 +24,8 @@ class Plan:
 
     With `blocked`, a study's rows fill a run of blocks, at most `most_blocks`; otherwise they are one
     block. `sequential` takes the sources in turn, to bound memory. `ragged` says that cells differ in
-    their terms. `pseudo_rows` is the most pseudo-patients of one study.
+    their terms. `pseudo_rows` is the most pseudo-patients of one study. Without `search`, a user's
+    equations get only Newton's method and its checks.
     """
 
     design: Design
@@ -45,6 +46,7 @@ class Plan:
     sequential: bool
     most_blocks: int
     pseudo_rows: int
+    search: bool = True
 
     @classmethod
     def of(

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 from scipy.special import chdtrc, chdtri, stdtr
 
@@ -44,13 +45,18 @@ class _Marginal:
         weights = np.append(1 / self.growth, np.ones(len(part.rest)))
         gram, score = design.T @ (weights[:, None] * design), design.T @ (weights * part.observed)
         precision = np.eye(len(gram)) + variances[-1] * gram
-        self.gram, self.score = np.linalg.solve(precision, gram), np.linalg.solve(precision, score)
+        self.root = cho_factor(precision, check_finite=False)
+        self.gram, self.score = gram, cho_solve(self.root, score, check_finite=False)
         square = weights @ part.observed**2 - variances[-1] * score @ self.score
-        self.deviance = np.log(self.growth).sum() + np.linalg.slogdet(precision)[1] + square
+        self.deviance = np.log(self.growth).sum() + 2 * np.log(np.diag(self.root[0])).sum() + square
+
+    def pull(self, shifts: np.ndarray) -> np.ndarray:
+        """The shifts times the marginal precision of the sources' effects."""
+        return cho_solve(self.root, self.gram @ shifts.T, check_finite=False).T
 
     def shifted(self, shifts: np.ndarray) -> _Shifted:
         """`shifts` has a row for each shift, and a column for each of the sources' effects."""
-        pull = shifts @ self.gram
+        pull = self.pull(shifts)
         information = (pull * shifts).sum(1)
         delta = shifts @ self.score / information
         sources = delta[:, None] * (shifts - self.variances[-1] * pull) + self.variances[-1] * self.score
@@ -156,7 +162,7 @@ def split_nodes(
         )
     else:
         # The sides of a lone loop share one test, and count once in Bonferroni's correction.
-        overlap = shifts @ marginal.gram @ shifts.T
+        overlap = marginal.pull(shifts) @ shifts.T
         repeats = overlap**2 > (1 - 1e-6) * np.outer(np.diag(overlap), np.diag(overlap))
         conflicts = table[table["p"] * (1 / repeats.sum(1)).sum() < SIGNIFICANT]
         meaning = "The pooled effects average the two, and show the conflict as heterogeneity."

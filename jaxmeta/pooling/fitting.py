@@ -1,7 +1,7 @@
 """Call the kernel on labelled contrasts, and turn what it finds into messages."""
 
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -51,9 +51,13 @@ _quick = jax.jit(_fit, static_argnums=0, compiler_options=QUICK_TO_COMPILE)
 _libraries = cache(ThreadpoolController)
 
 
-def _concrete(*arguments: Any) -> Result:
+def one_thread() -> AbstractContextManager[Any]:
     """BLAS threads spin between the many small factorizations, and on a busy machine that takes minutes."""
-    with _libraries().limit(limits=1, user_api="blas"):
+    return _libraries().limit(limits=1, user_api="blas")
+
+
+def _concrete(*arguments: Any) -> Result:
+    with one_thread():
         return jax.block_until_ready(_quick(*arguments))
 
 

@@ -15,6 +15,7 @@ from jaxmeta.pooling.fitting import (
     fit_arrays,
     fit_contrasts,
     kernel_arguments,
+    one_thread,
     overlap_notes,
 )
 from jaxmeta.pooling.kernel.design import population_names
@@ -68,8 +69,9 @@ def pool(
     if isinstance(effects, EffectArrays):
         return fit_arrays(contrasts, options, kernel_arguments(contrasts, options))[0]
     fit = fit_contrasts(effects, contrasts, options)
-    consistency, conflicts = split_nodes(contrasts, fit.arrays.model, fit.part, fit.variances)
-    notes = (*conflicts, *overlap_notes(effects, contrasts, options, fit), *fit.notes)
+    with one_thread():
+        consistency, conflicts = split_nodes(contrasts, fit.arrays.model, fit.part, fit.variances)
+        notes = (*conflicts, *overlap_notes(effects, contrasts, options, fit), *fit.notes)
     for note in notes:
         warn(note)
     return Pooled(effects, fit.status, notes, fit.priors, options, fit.arrays, fit.diagnostics, consistency)

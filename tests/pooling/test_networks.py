@@ -167,6 +167,16 @@ def test_a_split_node_equals_a_dense_fit_with_one_more_effect():
         assert_allclose(found[1:4], [edge[1:] @ effects[:3], effects[3], se], atol=1e-5)
 
 
+@pytest.mark.long
+def test_the_submodel_splits_the_own_cells():
+    cells, cov = stored("network")
+    own = (cells["target"] == cells["source"]).to_numpy()
+    expected = quietly(cells[own], cov[np.ix_(own, own)], control="A", method="reml")
+    assert_allclose(
+        splits(pooled("network", control="A", method="reml", model="submodel")), splits(expected), atol=1e-6
+    )
+
+
 def test_neither_the_control_nor_a_baseline_changes_a_split_node():
     expected = splits(pooled("network", control="A", method="reml"))
     found = splits(quietly(*rebased(*stored("network")), control="C", method="reml"))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 import jaxmeta as jm
-from jaxmeta.engine.compiling import COMPILER_OPTIONS
+from jaxmeta.engine.tracing.compiling import COMPILER_OPTIONS
 
 ROWS = 500
 _OPTIONS = COMPILER_OPTIONS | {"xla_backend_optimization_level": 2}

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import jaxmeta as jm
-from jaxmeta.engine.compiling import compiled
+from jaxmeta.engine.tracing.compiling import compiled
 from jaxmeta.equations.measures import MEASURES
 from jaxmeta.simulation.studies import pipeline
 

@@ -39,7 +39,7 @@ def _timed(lane: Callable[[Any], Any], keys: Any) -> tuple[Any, float, float]:
     """The results, the seconds for one replication, and the seconds to compile."""
     import jax
 
-    from jaxmeta.engine.compiling import COMPILER_OPTIONS
+    from jaxmeta.engine.tracing.compiling import COMPILER_OPTIONS
 
     started = time.perf_counter()
     program = jax.jit(lambda keys: jax.lax.map(lane, keys)).lower(keys).compile(COMPILER_OPTIONS)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmeta.engine.precision import precise
+from jaxmeta.engine.numerics.dtypes import precise
 from jaxmeta.errors import InputError, require_choice
 
 _STATIC = {"static": True}

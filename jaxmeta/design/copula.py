@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jaxmeta.engine.linalg import symmetric_root
+from jaxmeta.engine.numerics.linalg import symmetric_root
 
 if TYPE_CHECKING:  # the kernel draws from the copula, and imports no pandas
     from jaxmeta.data.trials import Covariate

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmeta.engine.row_algebra import Vector, plus, scaled, solve_complement, times, vector
+from jaxmeta.engine.numerics.row_algebra import Vector, plus, scaled, solve_complement, times, vector
 from jaxmeta.engine.sample import Outer, over_rows, project
 from jaxmeta.engine.stack import ArrayStack, Params, Solved, Term, unknowns, varying
 

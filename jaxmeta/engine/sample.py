@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmeta.engine.precision import as_float
-from jaxmeta.engine.products import SHORT, cross_product, dot
+from jaxmeta.engine.numerics.dtypes import as_float
+from jaxmeta.engine.numerics.products import SHORT, cross_product, dot
 
 
 class Outer(NamedTuple):

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxmeta.engine.checks import first_failure, require, select
-from jaxmeta.engine.linalg import checked_inverse, pin
-from jaxmeta.engine.precision import as_float
+from jaxmeta.engine.numerics.checks import first_failure, require, select
+from jaxmeta.engine.numerics.dtypes import as_float
+from jaxmeta.engine.numerics.linalg import checked_inverse, pin
 from jaxmeta.engine.sample import Outer, Sample, flatten, project
 from jaxmeta.engine.solvers import steps
 from jaxmeta.engine.solvers.newton import Solution

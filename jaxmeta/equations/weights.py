@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmeta.engine.checks import first_failure, require
-from jaxmeta.engine.linalg import pin, value_and_jacobian
-from jaxmeta.engine.precision import by_precision
-from jaxmeta.engine.products import dot
+from jaxmeta.engine.numerics.checks import first_failure, require
+from jaxmeta.engine.numerics.dtypes import by_precision
+from jaxmeta.engine.numerics.linalg import pin, value_and_jacobian
+from jaxmeta.engine.numerics.products import dot
 from jaxmeta.engine.sample import Outer
 from jaxmeta.engine.solvers.least_squares import least_squares
 from jaxmeta.engine.solvers.newton import Convex, Evaluate, Solution, newton

@@ -11,11 +11,10 @@ import pandas as pd
 from scipy.linalg import lapack
 from threadpoolctl import ThreadpoolController
 
-from jaxmeta.engine.compiling import COMPILER_OPTIONS
-from jaxmeta.engine.keys import as_key
-from jaxmeta.engine.lapack import without_deadlock
-from jaxmeta.engine.precision import is_tracing, precise
+from jaxmeta.engine.numerics.dtypes import as_key, is_tracing, precise
+from jaxmeta.engine.numerics.lapack import without_deadlock
 from jaxmeta.engine.status import Status
+from jaxmeta.engine.tracing.compiling import COMPILER_OPTIONS
 from jaxmeta.errors import InputError
 from jaxmeta.pooling import agreement
 from jaxmeta.pooling.contrasts import (

@@ -5,7 +5,7 @@ from typing import Any, Concatenate, ParamSpec, Protocol, cast, overload
 
 import jax
 
-from jaxmeta.engine.precision import as_float, is_tracing, precise
+from jaxmeta.engine.numerics.dtypes import as_float, is_tracing, precise
 from jaxmeta.errors import InputError, warn
 from jaxmeta.options import takes
 from jaxmeta.pooling.agreement import split_nodes

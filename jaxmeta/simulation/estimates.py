@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxmeta.engine.fitting.fit import Fit
 from jaxmeta.engine.interval import Estimate
-from jaxmeta.engine.precision import as_float
+from jaxmeta.engine.numerics.dtypes import as_float
 from jaxmeta.engine.status import Status
 from jaxmeta.errors import InputError
 from jaxmeta.transport.effect_arrays import EffectArrays

@@ -6,10 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmeta.engine.checks import first_failure
-from jaxmeta.engine.interval import Estimate
-from jaxmeta.engine.precision import precise
-from jaxmeta.engine.student import t_quantile
+from jaxmeta.engine.interval import Estimate, t_quantile
+from jaxmeta.engine.numerics.checks import first_failure
+from jaxmeta.engine.numerics.dtypes import precise
 from jaxmeta.equations.measures import Measure
 from jaxmeta.errors import InputError
 

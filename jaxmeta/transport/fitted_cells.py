@@ -12,9 +12,9 @@ from jax import Array
 from jaxmeta.data.trials import PatientStudy
 from jaxmeta.design.study_columns import Columns
 from jaxmeta.design.terms import label
-from jaxmeta.engine.compiling import compiled
 from jaxmeta.engine.sample import over_rows
 from jaxmeta.engine.status import MESSAGES, Status
+from jaxmeta.engine.tracing.compiling import compiled
 from jaxmeta.equations.weights import Weights
 from jaxmeta.errors import InputError, require_choice
 from jaxmeta.transport.kernel.all_cells import groups

@@ -19,14 +19,13 @@ from jaxmeta.design.known_terms import beyond_summaries, known_columns
 from jaxmeta.design.options import Options
 from jaxmeta.design.roles import Roles, given_allocation
 from jaxmeta.design.terms import Design, Term, covariates_of, is_linear
-from jaxmeta.engine.checks import require
-from jaxmeta.engine.compiling import compiled
-from jaxmeta.engine.keys import as_key
-from jaxmeta.engine.linalg import nonzero
-from jaxmeta.engine.precision import as_float, precise
+from jaxmeta.engine.interval import t_quantile
+from jaxmeta.engine.numerics.checks import require
+from jaxmeta.engine.numerics.dtypes import as_float, as_key, precise
+from jaxmeta.engine.numerics.linalg import nonzero
 from jaxmeta.engine.sample import Outer, Sample
 from jaxmeta.engine.status import Status
-from jaxmeta.engine.student import t_quantile
+from jaxmeta.engine.tracing.compiling import compiled
 from jaxmeta.errors import InputError
 from jaxmeta.transport.effect_arrays import EffectArrays
 from jaxmeta.transport.kernel.contrasts import components, contrasts

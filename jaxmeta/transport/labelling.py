@@ -10,9 +10,9 @@ from jaxmeta.data.trials import SummaryStudy
 from jaxmeta.design.options import Options
 from jaxmeta.design.roles import Roles
 from jaxmeta.design.study_columns import Columns
-from jaxmeta.engine.compiling import compiled
-from jaxmeta.engine.keys import as_key
+from jaxmeta.engine.numerics.dtypes import as_key
 from jaxmeta.engine.status import WORTH_A_SEARCH, status_names
+from jaxmeta.engine.tracing.compiling import compiled
 from jaxmeta.equations.outcomes import Outcome
 from jaxmeta.errors import warn
 from jaxmeta.transport import advice, from_trials

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jaxmeta as jm
-from jaxmeta.engine import lapack
 from jaxmeta.engine.fitting import estimate
+from jaxmeta.engine.numerics import lapack
 from jaxmeta.engine.tracing.program import nested_equations, trace
 
 Y = np.linspace(0, 2, 500)

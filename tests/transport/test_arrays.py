@@ -10,9 +10,9 @@ import pytest
 from scipy import stats
 
 import jaxmeta as jm
-from jaxmeta.engine.compiling import compiled
+from jaxmeta.engine.interval import t_quantile
 from jaxmeta.engine.status import Status
-from jaxmeta.engine.student import t_quantile
+from jaxmeta.engine.tracing.compiling import compiled
 from jaxmeta.simulation.studies import standardization as first_study
 from tests.transport.samples import cells, patients, quietly, read, split
 

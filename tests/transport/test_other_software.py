@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.optimize import least_squares
 
 import jaxmeta as jm
-from jaxmeta.engine.compiling import compiled
+from jaxmeta.engine.tracing.compiling import compiled
 from tests.transport.samples import analyse, by_sandwich, cells, patients, quietly, read, split
 from tests.transport.stack import delicatessen_cells
 

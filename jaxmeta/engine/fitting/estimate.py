@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxmeta.engine.compiling import compiled
 from jaxmeta.engine.fitting import arguments
 from jaxmeta.engine.fitting.fit import Fit, parameter_names
 from jaxmeta.engine.fitting.kernel import Findings, Numbers, Plan, fit_arrays
 from jaxmeta.engine.fitting.traced_stage import trace_stages
-from jaxmeta.engine.lapack import without_deadlock
-from jaxmeta.engine.precision import is_tracing, precise
+from jaxmeta.engine.numerics.dtypes import is_tracing, precise
+from jaxmeta.engine.numerics.lapack import without_deadlock
 from jaxmeta.engine.status import SMOOTHED, WORTH_A_SEARCH, Status
+from jaxmeta.engine.tracing.compiling import compiled
 from jaxmeta.errors import InputError, require_choice, warn
 
 _FEW_CLUSTERS = 15

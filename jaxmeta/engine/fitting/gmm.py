@@ -10,9 +10,9 @@ from jax.scipy.linalg import block_diag
 from jax.scipy.special import gammaincc
 
 from jaxmeta.engine import influence
-from jaxmeta.engine.checks import first_failure
 from jaxmeta.engine.fitting.sampling import ROWS, Units
-from jaxmeta.engine.linalg import nonzero, value_and_jacobian, whiten
+from jaxmeta.engine.numerics.checks import first_failure
+from jaxmeta.engine.numerics.linalg import nonzero, value_and_jacobian, whiten
 from jaxmeta.engine.sample import flatten, over_rows, project
 from jaxmeta.engine.solvers.newton import Solution
 from jaxmeta.engine.stack import ArrayStack, ArrayStage, Params, Samples, Solved, solve_stage, varying

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmeta.engine import influence
-from jaxmeta.engine.checks import all_finite, first_failure, require
 from jaxmeta.engine.fitting import gmm
 from jaxmeta.engine.fitting.sampling import ROWS, Sampling, Units
 from jaxmeta.engine.fitting.traced_stage import TracedStage
+from jaxmeta.engine.numerics.checks import all_finite, first_failure, require
 from jaxmeta.engine.sample import Sample, flatten, over_rows
 from jaxmeta.engine.stack import ArrayStack, Params, Samples, Solved, solve_stage, varying
 from jaxmeta.engine.status import Status

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmeta.engine import influence
-from jaxmeta.engine.checks import first_failure, require
-from jaxmeta.engine.linalg import nonzero, value_and_jacobian, whiten
-from jaxmeta.engine.precision import as_float, by_precision
+from jaxmeta.engine.numerics.checks import first_failure, require
+from jaxmeta.engine.numerics.dtypes import as_float, by_precision
+from jaxmeta.engine.numerics.linalg import nonzero, value_and_jacobian, whiten
 from jaxmeta.engine.sample import Sample, flatten, over_rows
 from jaxmeta.engine.stack import ArrayStack, ArrayStage, Params, Solved, varying
 from jaxmeta.engine.status import Status

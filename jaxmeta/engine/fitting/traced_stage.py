@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxmeta.engine.fitting.sampling import ROWS
-from jaxmeta.engine.precision import as_float
+from jaxmeta.engine.numerics.dtypes import as_float
 from jaxmeta.engine.sample import Outer
 from jaxmeta.engine.stack import ArrayStage, Params, Samples
 from jaxmeta.engine.tracing.program import Program, Values, trace

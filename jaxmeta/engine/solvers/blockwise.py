@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmeta.engine.checks import all_finite
-from jaxmeta.engine.linalg import checked_inverse, invert, nonzero, ridge_inverse, value_and_jacobian
-from jaxmeta.engine.precision import by_precision
+from jaxmeta.engine.numerics.checks import all_finite
+from jaxmeta.engine.numerics.dtypes import by_precision
+from jaxmeta.engine.numerics.linalg import checked_inverse, invert, nonzero, ridge_inverse, value_and_jacobian
 from jaxmeta.engine.solvers.system import System
 from jaxmeta.engine.solvers.verdict import crossed, irregular, is_symmetric
 

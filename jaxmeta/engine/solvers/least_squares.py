@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmeta.engine.checks import all_finite, first_failure, require
-from jaxmeta.engine.lapack import without_deadlock
-from jaxmeta.engine.linalg import nonzero, value_and_jacobian
-from jaxmeta.engine.precision import by_precision
+from jaxmeta.engine.numerics.checks import all_finite, first_failure, require
+from jaxmeta.engine.numerics.dtypes import by_precision
+from jaxmeta.engine.numerics.lapack import without_deadlock
+from jaxmeta.engine.numerics.linalg import nonzero, value_and_jacobian
 from jaxmeta.engine.solvers.newton import newton, noise_scale
 from jaxmeta.engine.status import Status
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmeta.engine.checks import all_finite, first_failure, require, select
-from jaxmeta.engine.linalg import checked_inverse, nonzero, ridge_inverse
-from jaxmeta.engine.precision import by_precision
+from jaxmeta.engine.numerics.checks import all_finite, first_failure, require, select
+from jaxmeta.engine.numerics.dtypes import by_precision
+from jaxmeta.engine.numerics.linalg import checked_inverse, nonzero, ridge_inverse
 from jaxmeta.engine.status import Status
 
 MAX_EVALUATIONS = 200

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmeta.engine.checks import select
-from jaxmeta.engine.linalg import idle_parameters, nonzero, pin, value_and_jacobian
-from jaxmeta.engine.precision import as_float
+from jaxmeta.engine.numerics.checks import select
+from jaxmeta.engine.numerics.dtypes import as_float
+from jaxmeta.engine.numerics.linalg import idle_parameters, nonzero, pin, value_and_jacobian
 from jaxmeta.engine.solvers import steps
 from jaxmeta.engine.solvers.blockwise import Manner, approach
 from jaxmeta.engine.solvers.least_squares import least_squares, levenberg_marquardt

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import ndtri
 
-from jaxmeta.engine.checks import all_finite, require, select
-from jaxmeta.engine.linalg import checked_inverse, nonzero, ridge_inverse, value_and_jacobian, whiten
-from jaxmeta.engine.precision import as_float, by_precision
+from jaxmeta.engine.numerics.checks import all_finite, require, select
+from jaxmeta.engine.numerics.dtypes import as_float, by_precision
+from jaxmeta.engine.numerics.linalg import checked_inverse, nonzero, ridge_inverse, value_and_jacobian, whiten
 from jaxmeta.engine.solvers.newton import Solution
 from jaxmeta.engine.solvers.system import System
 from jaxmeta.engine.solvers.verdict import held_still

@@ -7,7 +7,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxmeta.engine.linalg import pin, value_and_jacobian
+from jaxmeta.engine.numerics.linalg import pin, value_and_jacobian
 from jaxmeta.engine.sample import Sample
 from jaxmeta.engine.tracing.row_program import RowProgram
 

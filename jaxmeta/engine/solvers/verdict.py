@@ -7,9 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmeta.engine.checks import all_finite, first_failure, require
-from jaxmeta.engine.linalg import checked_inverse, idle_parameters, nonzero, value_and_jacobian, whiten
-from jaxmeta.engine.precision import by_precision
+from jaxmeta.engine.numerics.checks import all_finite, first_failure, require
+from jaxmeta.engine.numerics.dtypes import by_precision
+from jaxmeta.engine.numerics.linalg import (
+    checked_inverse,
+    idle_parameters,
+    nonzero,
+    value_and_jacobian,
+    whiten,
+)
 from jaxmeta.engine.solvers.newton import Solution
 from jaxmeta.engine.solvers.system import System
 from jaxmeta.engine.status import Status

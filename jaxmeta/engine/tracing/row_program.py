@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
-from jaxmeta.engine.precision import as_float
+from jaxmeta.engine.numerics.dtypes import as_float
 from jaxmeta.engine.sample import flatten
 from jaxmeta.engine.tracing.program import Operation, Values, nested_equations, trace
 

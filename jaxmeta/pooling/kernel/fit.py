@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import chdtri, stdtrit
 
-from jaxmeta.engine.checks import all_finite, first_failure, require
 from jaxmeta.engine.interval import Estimate
-from jaxmeta.engine.precision import as_float
+from jaxmeta.engine.numerics.checks import all_finite, first_failure, require
+from jaxmeta.engine.numerics.dtypes import as_float
 from jaxmeta.engine.status import Status
 from jaxmeta.pooling.kernel import likelihood
 from jaxmeta.pooling.kernel.batches import in_batches

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxmeta.engine.precision import by_precision
+from jaxmeta.engine.numerics.dtypes import by_precision
 from jaxmeta.pooling.kernel.design import Cells
 from jaxmeta.pooling.kernel.working_covariance import cholesky_factor, exchangeable, is_null, spectral
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 from numpyro.infer.hmc import hmc
 from scipy.special import ndtr
 
-from jaxmeta.engine.precision import by_precision
+from jaxmeta.engine.numerics.dtypes import by_precision
 from jaxmeta.pooling.kernel.batches import in_batches
 
 _KNOTS = np.linspace(-3.5, 3.5, 8)

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmeta.engine.checks import first_failure, require
-from jaxmeta.engine.precision import by_precision
+from jaxmeta.engine.numerics.checks import first_failure, require
+from jaxmeta.engine.numerics.dtypes import by_precision
 from jaxmeta.engine.status import Status
 from jaxmeta.pooling.kernel.batches import in_batches
 from jaxmeta.pooling.kernel.likelihood import Parts, deviance, heterogeneity, likelihood_terms, operations

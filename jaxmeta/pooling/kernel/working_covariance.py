@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.ops import segment_sum
 
-from jaxmeta.engine.precision import by_precision
+from jaxmeta.engine.numerics.dtypes import by_precision
 from jaxmeta.pooling.kernel.design import Cells, same
 
 _MOST_SHARED = 0.9

@@ -18,8 +18,8 @@ from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
 from threadpoolctl import threadpool_limits
 
-from jaxmeta.engine.compiling import COMPILER_OPTIONS
-from jaxmeta.engine.lapack import can_deadlock, in_small_batches
+from jaxmeta.engine.numerics.lapack import can_deadlock, in_small_batches
+from jaxmeta.engine.tracing.compiling import COMPILER_OPTIONS
 from jaxmeta.simulation.replication import Program, settings
 from jaxmeta.simulation.runner.chunks import Job
 

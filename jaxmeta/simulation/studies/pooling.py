@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmeta.engine.interval import Estimate
-from jaxmeta.engine.precision import as_float, precise
+from jaxmeta.engine.numerics.dtypes import as_float, precise
 from jaxmeta.equations.measures import MEASURES
 from jaxmeta.errors import InputError
 from jaxmeta.pooling.pool import pool

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxmeta.data.trial_arrays import TrialArrays
 from jaxmeta.engine.interval import Estimate
-from jaxmeta.engine.precision import as_float
+from jaxmeta.engine.numerics.dtypes import as_float
 from jaxmeta.errors import InputError
 from jaxmeta.transport.standardize import standardize
 

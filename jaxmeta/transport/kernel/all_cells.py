@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmeta.engine.products import cross_product
+from jaxmeta.engine.numerics.products import cross_product
 from jaxmeta.engine.sample import masked
 from jaxmeta.equations.target import SOURCE, TARGET
 from jaxmeta.equations.weights import Weights

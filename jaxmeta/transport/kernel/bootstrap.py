@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmeta.engine.linalg import symmetric_root
+from jaxmeta.engine.numerics.linalg import symmetric_root
 from jaxmeta.transport.kernel.all_cells import Variances, fit_grid, observed_means
 from jaxmeta.transport.kernel.inputs import Plan, Rows, Studies
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmeta.engine import influence
-from jaxmeta.engine.checks import first_failure, require, select
-from jaxmeta.engine.linalg import value_and_jacobian
-from jaxmeta.engine.precision import by_precision
+from jaxmeta.engine.numerics.checks import first_failure, require, select
+from jaxmeta.engine.numerics.dtypes import by_precision
+from jaxmeta.engine.numerics.linalg import value_and_jacobian
 from jaxmeta.engine.sample import Outer, Sample, over_rows
 from jaxmeta.engine.stack import ArrayStack, Params, Solved, varying
 from jaxmeta.engine.status import Status

@@ -9,10 +9,10 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from jaxmeta.design.copula import Margins
-from jaxmeta.engine.checks import first_failure, require
-from jaxmeta.engine.compiling import compiled
-from jaxmeta.engine.linalg import nonzero
+from jaxmeta.engine.numerics.checks import first_failure, require
+from jaxmeta.engine.numerics.linalg import nonzero
 from jaxmeta.engine.status import Status
+from jaxmeta.engine.tracing.compiling import compiled
 from jaxmeta.transport.kernel.cell import Arms
 from jaxmeta.transport.kernel.inputs import Plan, Published, Studies
 from jaxmeta.transport.kernel.joint import Joint, analyse, analyse_imputed

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxmeta.design.terms import Design
-from jaxmeta.engine.checks import all_finite, first_failure, require
-from jaxmeta.engine.linalg import Whitening, whiten
-from jaxmeta.engine.precision import by_precision
-from jaxmeta.engine.products import dot
+from jaxmeta.engine.numerics.checks import all_finite, first_failure, require
+from jaxmeta.engine.numerics.dtypes import by_precision
+from jaxmeta.engine.numerics.linalg import Whitening, whiten
+from jaxmeta.engine.numerics.products import dot
 from jaxmeta.engine.sample import Sample
 from jaxmeta.engine.status import Status
 from jaxmeta.equations.target import Coordinates, Patient, Setting

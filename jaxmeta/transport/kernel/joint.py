@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmeta.design.copula import Margins, draw_covariates
-from jaxmeta.engine.checks import first_failure, require
+from jaxmeta.engine.numerics.checks import first_failure, require
 from jaxmeta.engine.status import Status
 from jaxmeta.transport.kernel.all_cells import Grid, Variances, fit_grid, observed_means, row_variances
 from jaxmeta.transport.kernel.bootstrap import MOST_FAILED, bootstrap

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmeta.engine.checks import first_failure, require
-from jaxmeta.engine.precision import by_precision
+from jaxmeta.engine.numerics.checks import first_failure, require
+from jaxmeta.engine.numerics.dtypes import by_precision
 from jaxmeta.engine.status import Status
 from jaxmeta.transport.kernel.cell import Arms, on_link_scale
 from jaxmeta.transport.kernel.inputs import Plan, Published

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmeta.engine.linalg import nonzero, symmetric_root
+from jaxmeta.engine.numerics.linalg import nonzero, symmetric_root
 from jaxmeta.engine.sample import masked
 from jaxmeta.transport.kernel.all_cells import Variances
 from jaxmeta.transport.kernel.cell import Summary

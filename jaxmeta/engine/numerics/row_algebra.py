@@ -10,8 +10,8 @@ from operator import add
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmeta.engine.precision import by_precision
-from jaxmeta.engine.products import SHORT
+from jaxmeta.engine.numerics.dtypes import by_precision
+from jaxmeta.engine.numerics.products import SHORT
 
 # Arrays on the axes (entry, row): one for each entry of a short vector, or one that holds a long vector.
 Vector = list[Array]

@@ -1,4 +1,4 @@
-"""Float64 on concrete data, and the caller's precision under the caller's tracing."""
+"""Users' values in JAX's types: float64 on concrete data, the caller's precision under tracing, and keys."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -48,3 +48,10 @@ def as_float(value: Any) -> jax.Array:
 def by_precision(array: jax.Array, double: float, single: float) -> float:
     """The tolerance that the array's precision can meet."""
     return double if array.dtype == jnp.float64 else single
+
+
+def as_key(seed: Any) -> jax.Array:
+    """A typed key from a whole number or a key of either kind."""
+    if hasattr(seed, "dtype") and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        return seed
+    return jax.random.wrap_key_data(seed) if jnp.ndim(seed) else jax.random.key(seed)

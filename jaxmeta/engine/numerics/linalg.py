@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmeta.engine.lapack import without_deadlock
-from jaxmeta.engine.precision import by_precision
+from jaxmeta.engine.numerics.dtypes import by_precision
+from jaxmeta.engine.numerics.lapack import without_deadlock
 
 _LARGEST_BY_ELIMINATION = 32
 

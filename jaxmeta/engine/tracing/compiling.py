@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxmeta.engine.precision import is_tracing
+from jaxmeta.engine.numerics.dtypes import is_tracing
 
 # On a CPU, the older code generator compiles these kernels in half the time and runs them as fast, and
 # plain loops, in the widest vectors, beat the YNNPACK library on arrays that fit in the cache.

@@ -1,0 +1,1 @@
+"""Arithmetic inside a kernel: precision, small linear algebra, and conditions as status codes."""

@@ -182,14 +182,18 @@ class ArrayStack:
         def jacobian(x: Array, place: Callable[[Array], Params]) -> Array:
             return jax.jacfwd(lambda x: stage.mean(place(x), samples))(x)
 
-        status, smoothed, inverse = solution.status, False, solution.inverse
+        status, inverse = solution.status, solution.inverse
+        smoothed: Any = False
         slopes = {other: jacobian(*varying(params, other)) for other in solved.blocks}
         programs = _programs(stage, params, samples)
         stepping = [other for other in (*solved.blocks, name) if _steps_in(programs, other)]
         if inverse is None or name in stepping:
             own = jacobian(*unknowns(params, name))
-            own = pin(own) if stage.padded and solution.window is None else own
-            own += 0 if solution.window is None else jnp.diag(solution.idle).astype(own.dtype)
+            if solution.window is not None:
+                # Steps make equations look idle, so only the solver can tell which are.
+                own += jnp.diag(jnp.asarray(solution.idle, own.dtype))
+            elif stage.padded:
+                own = pin(own)
         if inverse is None:
             inverse, regular = checked_inverse(own)
             # Least squares has judged the rank on a better conditioned matrix.

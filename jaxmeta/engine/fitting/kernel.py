@@ -63,7 +63,7 @@ def fit_arrays(plan: Plan, constants: Any, columns: list[Array], sampling: Sampl
     )
     loading = influence.loadings(stack, solved, picks)
     moves = over_rows(lambda row: influence.sandwich(stack, solved, loading, ROWS, row))(sample.rows)
-    cov, needed = units.covariance(units.centred(units.totals(moves))), 0
+    cov, needed = units.covariance(units.centred(units.totals(moves))), jnp.zeros(())
     if plan.variance == "jackknife":
         cov, needed = units.jackknife(stack, solved, picks, sample.rows)
     cancelled, lopsided = units.cancelled(jax.lax.stop_gradient(moves))

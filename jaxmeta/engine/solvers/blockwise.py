@@ -7,7 +7,7 @@ which needs neither the likelihood's value nor a slope.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -140,7 +140,7 @@ def _ascent(value: Array, jacobian: Array, meat: Array) -> Array:
 def _line_search(remaining: Callable[[Array], Array], reach: Array, wanted: Array) -> Array:
     """A length at which little of the equations remains. It is infinite if they never give way."""
 
-    def trial(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def trial(state: Any) -> Any:
         short, long, length, count, _ = state
         share = remaining(length)
         met, ahead = jnp.abs(share) <= 0.3, share > 0.3

@@ -87,7 +87,7 @@ def _turned(system: System, x: Array, move: Array) -> Array:
         jump = program.switched(here, system.place(x + move), row) - program(here, row)
         return jnp.where(jnp.isfinite(jump), jump, 0)
 
-    return sum(system.means(change))
+    return jnp.stack(system.means(change)).sum(0)
 
 
 def smoothing(system: System, x: Array, window: Array) -> tuple[Array, Array]:
@@ -137,7 +137,7 @@ def solve_steps(system: System, widest: Array) -> tuple[Solution, Array]:
     # A start that solves the equations exactly, as a sample's median can, is the answer.
     exact = (jnp.abs(system.mean(start)) <= by_precision(start, 1e-13, 1e-6) * size).all()
 
-    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def narrow(state: Any) -> Any:
         x, window, *_, count, _ = state
         (value, jacobian), meat = value_and_jacobian(system.mean, x), system.meat(x)
         shift, slope = smoothing(system, x, window)

@@ -51,7 +51,7 @@ class RowProgram:
     def __init__(self, term: Callable[[Params, Any], Any], params: Params, row: Any) -> None:
         self._program, self._constants = trace(lambda *at: as_float(flatten(term(*at))), dict(params), row)
         program = self._program
-        places, _ = jax.tree.structure((dict(params), row)).unflatten(program.inputs)
+        places, _ = jax.tree.unflatten(jax.tree.structure((dict(params), row)), program.inputs)
         reach = {name: program.reached_from(jax.tree.leaves(tree)) for name, tree in places.items()}
         moving, live = set().union(*reach.values()), program.needed_for(program.outputs)
         used = [one for one in program.operations if live.intersection(one.outputs)]

@@ -3,6 +3,7 @@
 The right answer is SciPy's, found from the true parameters in coordinates where units do not matter.
 """
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -185,8 +186,9 @@ def _outcomes(family: Family, random: np.random.Generator) -> dict[str, bool]:
 def counts(name: str, problems: int) -> dict[str, Any]:
     """How many of a family's problems each solver gets right."""
     random = np.random.default_rng([0, list(FAMILIES).index(name)])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # failures are counted
+    # Failures are counted, so neither our warnings nor the peers' printed messages are wanted.
+    with warnings.catch_warnings(), contextlib.redirect_stdout(None):
+        warnings.simplefilter("ignore")
         found = [_outcomes(FAMILIES[name], random) for _ in range(problems)]
     return {"family": name, "problems": problems} | {key: sum(one[key] for one in found) for key in found[0]}
 

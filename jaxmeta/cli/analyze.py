@@ -59,7 +59,7 @@ def analyze(
         **FileOptions.among(options),
     }
     trials = jm.read_trials(**read)
-    Options(**settings).measure_for(trials.outcome_type)
+    Options(**settings).measure_for(trials.analysed_as)
     studies = [study.name for study in trials.studies]
     comparisons = [_comparison(text, trials, studies) for text in indirect or ()]
 

@@ -40,7 +40,7 @@ class Selection:
     def __init__(self, ipd: Any, request: Request, options: FileOptions, findings: Findings) -> None:
         self.request, self.options, self.findings = request, options, findings
         self.where: Mapping[str, Sequence[Any]] = request.where or {}
-        self.columns = (*request.columns, *self.where, *filter(None, [request.subject_id]))
+        self.columns = (*request.columns, *self.where, *filter(None, [request.subject_id, request.exposure]))
         if ipd is None and (self.where or request.subjects is not None):
             raise InputError("where= and subjects= act on patient rows, and none are given.")
         self._sources = _paired(ipd, request.subjects)

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from jaxmeta.data import limits
-from jaxmeta.data.aggregate_table import SHARES, Aggregate
 from jaxmeta.data.formats.table import Findings
 from jaxmeta.data.patients import (
     Column,
@@ -15,11 +14,14 @@ from jaxmeta.data.patients import (
     find_columns,
     is_empty,
     keep_numbers,
+    read_coded_labels,
     refuse_absent,
     use_codes,
 )
+from jaxmeta.data.published.aggregate_table import SHARES, Aggregate
+from jaxmeta.data.published.bands import Band, read_bands
 from jaxmeta.data.request import Request
-from jaxmeta.data.text import MISSING, factorize, fold, fold_code, listed, truth
+from jaxmeta.data.text import MISSING, UNKNOWN, factorize, fold, fold_code, listed, truth
 from jaxmeta.data.treatments import spellings
 from jaxmeta.data.trials import Covariate
 from jaxmeta.errors import suggestion
@@ -36,11 +38,11 @@ def read_covariate(
 ) -> Covariate:
     """Decide a covariate's kind, and store its values in the patient tables."""
     columns = find_columns(name, tables, findings)
-    measured = bool(aggregate and aggregate.gives(name, "mean", "sd", "median"))
+    measured = bool(aggregate and aggregate.gives(name, "mean", "sd", "se", "median"))
     counted = bool(aggregate and aggregate.gives(name, *SHARES))
     levels = aggregate.levels(name) if aggregate else []
     declared = fold(name) in map(fold, request.categories)
-    by_level = not measured and not counted and any(truth(level) is None for level in levels)
+    by_level = not measured and not counted and _has_own_levels(levels, columns)
 
     if columns or measured or counted or levels:
         _check_unrecorded(name, tables, request, findings)
@@ -51,8 +53,12 @@ def read_covariate(
             return _read_category(name, columns, levels, findings)
         return Covariate(name, "numeric" if measured and not counted else "binary")
 
+    bands = read_bands(levels) if by_level else None
+    if bands and not any(column.numbers.text.any() or column.numbers.words.any() for column in columns):
+        return _cut_into_bands(name, columns, bands, findings)
     if not declared and not by_level:
         use_codes(columns, only_binary=not measured)
+        read_coded_labels(columns, by_code=counted)
     if declared or _is_category(columns, levels if by_level else [], measured, counted):
         covariate = _read_category(name, columns, levels, findings)
         if aggregate and (measured or counted) and not levels:
@@ -74,6 +80,35 @@ def read_covariate(
     if binary and aggregate and not counted and not any(column.numbers.words.any() for column in columns):
         binary = not (np.abs(aggregate.figures(f"{name}_mean") - 0.5) > 0.5).any()
     return Covariate(name, "binary" if binary else "numeric")
+
+
+def _has_own_levels(levels: Sequence[str], columns: Sequence[Column]) -> bool:
+    """Whether the published levels are more than yes, no and a count of unknowns that no patient row has."""
+    others = {fold(level) for level in levels if truth(level) is None}
+    if not others or not others <= UNKNOWN or len(others) == len(levels):
+        return bool(others)
+    return any(not others.isdisjoint(map(fold, column.cells.unique())) for column in columns)
+
+
+def _cut_into_bands(
+    name: str, columns: Sequence[Column], bands: dict[str, Band], findings: Findings
+) -> Covariate:
+    """Make a category of a number that is published only in bands. Patients in none of them are "other"."""
+    keep_numbers(name, columns, "Correct it.", findings)
+    outside = False
+    for column in columns:
+        values = column.numbers.values
+        codes = np.select(
+            [band.holds(values) for band in bands.values()], list(range(len(bands))), len(bands)
+        )
+        column.patients.values[name] = np.where(np.isnan(values), np.nan, codes)
+        outside |= bool((column.patients.values[name] == len(bands)).any())
+    findings.note(
+        f"The aggregate table gives {name!r} only in bands, so the patients' values were put in these, and "
+        f"their shares are matched: {', '.join(band.described(name) for band in bands.values())}"
+        f"{', and any other value' * outside}."
+    )
+    return Covariate(name, "category", (*bands, *["other"] * outside))
 
 
 def _check_unrecorded(

@@ -16,6 +16,14 @@ def table_text(table: pd.DataFrame) -> str:
     return table.to_string(index=False, float_format=_number, na_rep="", max_rows=_MOST_ROWS)
 
 
+def left_aligned(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of prose, padded so that it prints flush left."""
+    widths = {name: max([len(str(name)), *map(len, column)]) for name, column in table.items()}
+    return pd.DataFrame(
+        {str(name).ljust(width): table[name].str.ljust(width) for name, width in widths.items()}
+    )
+
+
 class Printable:
     """A result that prints as its `_sections`: lines of text and tables."""
 

@@ -1,7 +1,7 @@
 """Patient tables: their studies and arms, a variable's columns in them, and the rows that are complete."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeAlias
 
@@ -14,7 +14,7 @@ from jaxmeta.data.formats.loading import Source, load_table
 from jaxmeta.data.formats.numbers import Numbers, read_numbers
 from jaxmeta.data.formats.table import Findings, Table
 from jaxmeta.data.request import FileOptions, Request
-from jaxmeta.data.text import clean, factorize, fold, listed
+from jaxmeta.data.text import MISSING_NUMBER, UNKNOWN, YES_NO, clean, code_and_label, factorize, fold, listed
 from jaxmeta.data.treatments import Treatments, spellings
 from jaxmeta.data.trials import Covariate, PatientStudy
 from jaxmeta.errors import suggestion
@@ -154,8 +154,8 @@ def _gaps(patients: PatientTable, arm: np.ndarray, request: Request) -> dict[str
     """For each column, the rows that need a value in it and have none."""
     gaps = {name: np.isnan(values) for name, values in patients.values.items()}
     gaps[request.treatment] = np.array([not label for label in patients.arm_labels])[patients.arm_codes]
-    if request.outcome in gaps:
-        gaps[request.outcome] &= arm >= 0
+    for name in {request.outcome, request.exposure} & set(gaps):
+        gaps[name] &= arm >= 0
     for name, rows in [(name, rows) for name in gaps for rows in patients.members.values()]:
         if not patients.records(request.outcome if name == request.treatment else name, rows):
             gaps[name][rows] = False
@@ -181,7 +181,10 @@ def _study(
     if not patients.records(request.outcome, patients.members[name]):
         return PatientStudy(name, frame, _frozen(np.full(len(rows), -1)), _frozen(np.zeros(len(rows))), True)
     outcome = np.where(arm[rows] >= 0, patients.values[request.outcome][rows], 0.0)
-    return PatientStudy(name, frame, _frozen(arm[rows]), _frozen(outcome))
+    exposure = None
+    if patients.records(request.exposure, rows):
+        exposure = _frozen(np.where(arm[rows] >= 0, patients.values[request.exposure][rows], 1.0))
+    return PatientStudy(name, frame, _frozen(arm[rows]), _frozen(outcome), exposure=exposure)
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:
@@ -221,6 +224,36 @@ def use_codes(columns: Sequence[Column], only_binary: bool) -> None:
     if len(meanings) == len({code for code, _ in meanings}) == len({label for _, label in meanings}):
         for column, read in zip(labelled, numbers, strict=True):
             column.numbers = read
+
+
+def read_coded_labels(columns: Sequence[Column], by_code: bool) -> None:
+    """Read cells such as 1_yes and 2_no by their words, if all the text is of that kind.
+
+    With `by_code`, other words go by their codes, if those are 0 and 1 and each has one meaning.
+    """
+    labelled = [column for column in columns if column.numbers.text.any()]
+    distinct = {cell for column in labelled for cell in column.cells[column.numbers.text].unique()[:50]}
+    parts = {cell: coded for cell in distinct if (coded := code_and_label(cell))}
+    if len(parts) < len(distinct) or len(distinct) >= 50:
+        return
+    answers = {
+        part for part in parts.values() if not (by_code and part[1] in UNKNOWN | MISSING_NUMBER - {"none"})
+    }
+    if all(label in YES_NO for _, label in answers):
+        values = {cell: YES_NO.get(label, np.nan) for cell, (_, label) in parts.items()}
+    elif (
+        by_code
+        and {code for code, _ in answers} <= {0, 1}
+        and len(dict(answers)) == len(answers) == len({label for _, label in answers})
+    ):
+        values = {cell: float(part[0]) if part in answers else np.nan for cell, part in parts.items()}
+    else:
+        return
+    for column in labelled:
+        read, text = column.numbers.values.copy(), column.numbers.text
+        read[text] = column.cells[text].astype(object).map(values)
+        words = column.numbers.words | (text & ~np.isnan(read))
+        column.numbers = replace(column.numbers, values=read, text=np.zeros_like(text), words=words)
 
 
 def beyond_binary(values: np.ndarray) -> np.ndarray:

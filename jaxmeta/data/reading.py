@@ -5,17 +5,18 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxmeta.data.aggregate_table import Aggregate, load_aggregate
+from jaxmeta.data import passed_over
 from jaxmeta.data.covariates import read_covariate
 from jaxmeta.data.formats.loading import Source
 from jaxmeta.data.formats.table import Findings
-from jaxmeta.data.outcomes import OutcomeKind, read_outcome, sample_sd
+from jaxmeta.data.outcomes import OutcomeKind, read_outcome
 from jaxmeta.data.patients import Patients, PatientTable, load_patients, patient_studies
-from jaxmeta.data.published import has_outcome, note_absent_outcome, summary_study
+from jaxmeta.data.published.aggregate_table import Aggregate, load_aggregate
+from jaxmeta.data.published.studies import published_arms, summary_study
 from jaxmeta.data.request import FileOptions, Request, SummaryRequest, TrialsRequest
-from jaxmeta.data.text import MISSING, TOTALS, fold
-from jaxmeta.data.treatments import Treatments, choose_treatments, every_arm, misspelt_arm
-from jaxmeta.data.trials import Covariate, OutcomeType, Study, Trials, role
+from jaxmeta.data.text import TOTALS, clean, fold
+from jaxmeta.data.treatments import choose_treatments, every_arm, several
+from jaxmeta.data.trials import ArmOutcome, Covariate, OutcomeType, Study, Trials
 from jaxmeta.errors import InputError, suggestion
 from jaxmeta.options import takes
 
@@ -26,7 +27,7 @@ def read_trials(
     aggregate: Source | None = None,
     *,
     outcome: str,
-    covariates: str | Iterable[str],
+    covariates: str | Iterable[str] = (),
     treatment: str = "arm",
     study: str = "study",
     treated: object = None,
@@ -55,13 +56,14 @@ def read_trials(
     tables = load_patients(ipd, request, options, findings)
     summaries = None if aggregate is None else load_aggregate(aggregate, request, options, findings)
     kinds, kind = read_variables(tables, summaries, request, findings)
-    labels = [patient_arms(tables, request), _published_arms(summaries)]
+    labels = [patient_arms(tables, request), published_arms(summaries) if summaries else []]
     if summaries and not any(labels) and not np.isnan(summaries.figures("estimate")).all():
         # Reported effects alone name no arms.
-        labels = [
-            [str("control" if control is None else control), str("treated" if treated is None else treated)]
-        ]
-        control, treated = labels[0]
+        control, treated = (
+            "control" if control is None else control,
+            "treated" if treated is None else treated,
+        )
+        labels = [[clean(label) for label in (*several("control", control), *several("treated", treated))]]
     try:
         treatments = choose_treatments(labels, treated, control, network)
     except InputError as error:
@@ -73,13 +75,26 @@ def read_trials(
 
     studies: list[Study] = [*patient_studies(tables, kinds, treatments, request, findings)]
     if summaries:
-        note_absent_outcome(summaries, kind)
         studies += [
             summary_study(summaries, rows, kinds, treatments, kind, ddof) for rows in summaries.studies
         ]
     studies.sort(key=lambda study: study.name)
-    _note_roles(studies, treatments, labels, findings)
+    findings.stop_if_any()
+    notes = [
+        *passed_over.rows_without_outcome(tables, request),
+        *passed_over.trials_without_effect(studies, treatments, network),
+        *passed_over.doubtful_arms(labels, treatments),
+        *passed_over.missing_exposure(studies, request),
+    ]
+    if summaries:
+        notes += passed_over.trials_without_outcome(summaries, treatments, kind)
+        measured = [covariate.name for covariate in kinds if covariate.kind == "numeric"]
+        for name in [*[outcome] * ("sd" in kind.statistics), *measured]:
+            notes += passed_over.mistaken_spreads(summaries, studies, name)
+    for note in (*notes, *passed_over.unused_columns(tables, summaries, request)):
+        findings.note(note)
     inputs = [patients.table for patients in tables] + ([summaries.table] if summaries else [])
+    readings = dict.fromkeys(summaries.readings if summaries else ())
     return Trials(
         studies=tuple(studies),
         covariates=kinds,
@@ -90,6 +105,7 @@ def read_trials(
         ddof=int(ddof),
         notes=findings.finish(),
         inputs={name: digest for table in inputs for name, digest in table.inputs.items()},
+        _readings=tuple(sorted(readings, key=lambda one: one.study)),
     )
 
 
@@ -134,7 +150,7 @@ def read_variables(
                     f"{table.name} has arms but no column {request.outcome!r}, so it is an external target."
                     f"{suggestion(request.outcome, table.headers)}"
                 )
-            elif aggregate and aggregate.gives(request.outcome, "events", "mean"):
+            elif aggregate and aggregate.gives(request.outcome, "events", "mean", "pct", "prop"):
                 findings.add(table.lacks(request.outcome, "Give the outcome one name in both tables."))
     return covariates, kind
 
@@ -150,40 +166,12 @@ def patient_arms(tables: Sequence[PatientTable], request: Request) -> list[str]:
     ]
 
 
-def _published_arms(aggregate: Aggregate | None) -> list[str]:
-    if aggregate is None:
-        return []
-    trials = [study for study in aggregate.studies if has_outcome(aggregate, study)]
-    return [aggregate.arm_labels[row] for study in trials for row in study.arms]
-
-
-def _note_roles(
-    studies: Sequence[Study], treatments: Treatments, labels: Sequence[Sequence[str]], findings: Findings
-) -> None:
-    names = treatments.names
-    for study in studies:
-        if role(study) == "target only":
-            absent = [repr(name) for code, name in enumerate(names) if code not in study.treatments]
-            lack = f"no outcome for {' or '.join(absent)}" if len(names) == 2 else "fewer than two arms"
-            findings.note(f"Study {study.name!r} has {lack}, so it is a target only and gives no effect.")
-    for label in sorted({label for group in labels for label in group}):
-        if label.lower() in MISSING and (treatments.code(label) < 0 or len(names) > 2):
-            findings.note(
-                f"{label!r} was read as the name of an arm. If the arm is unknown, leave the cell empty."
-            )
-        if meant := misspelt_arm(label, treatments):
-            findings.note(
-                f"{label!r} was read as an arm of its own, which is left out of the comparison. If it means "
-                f"{meant!r}, correct it."
-            )
-
-
 @takes(SummaryRequest, FileOptions)
 def summarize(
     ipd: Patients,
     *,
     outcome: str,
-    covariates: str | Iterable[str],
+    covariates: str | Iterable[str] = (),
     treatment: str = "arm",
     study: str = "study",
     outcome_type: OutcomeType | None = None,
@@ -210,23 +198,29 @@ def summarize(
         if fold(label) in TOTALS:
             findings.add(f"An arm is named {label!r}, which marks a total in an aggregate table. Rename it.")
     studies = patient_studies(tables, kinds, arms, request, findings)
+    for note in (
+        *passed_over.rows_without_outcome(tables, request),
+        *passed_over.unused_columns(tables, None, request),
+    ):
+        findings.note(note)
     findings.finish()
 
     rows = []
     for trial in sorted(studies, key=lambda trial: trial.name):
         for code in trial.treatments:
             members = trial.arm == code
+            exposure = None if trial.exposure is None else trial.exposure[members]
             rows.append(
                 {study: trial.name, treatment: arms.names[code], "n": int(members.sum())}
-                | kind.summarize(outcome, trial.outcome[members])
+                | kind.summarize(outcome, trial.outcome[members], exposure)
                 | _covariates(kinds, trial.covariates[members])
             )
         if totals or trial.external:
             head = {study: trial.name, treatment: "total", "n": len(trial.arm)}
             rows.append(head | _covariates(kinds, trial.covariates))
     table = pd.DataFrame(rows)
-    first = [study, treatment, "n", *kind.summarize(outcome, np.zeros(1))]
-    return table[[*first, *(column for column in table if column not in first)]]
+    first = [study, treatment, "n", *kind.summarize(outcome, np.zeros(1), np.ones(1))]
+    return table[sorted(table, key=lambda column: first.index(column) if column in first else len(first))]
 
 
 def _covariates(covariates: Sequence[Covariate], frame: pd.DataFrame) -> dict[str, object]:
@@ -244,7 +238,7 @@ def _covariates(covariates: Sequence[Covariate], frame: pd.DataFrame) -> dict[st
             values = frame[name].to_numpy()
             figures |= {
                 f"{name}_mean": values.mean(),
-                f"{name}_sd": sample_sd(values),
+                f"{name}_sd": ArmOutcome.of(values).sd,
                 f"{name}_median": np.median(values),
             }
     return figures

@@ -84,7 +84,11 @@ class Request(Declared):
 
     outcome: str = option(MISSING, "The outcome's column.", check=_require_column, metavar="COLUMN")
     covariates: tuple[str, ...] = option(
-        MISSING, "The covariates' columns.", check=column_names, form="commas", metavar="A,B"
+        (),
+        "The covariates' columns. Without any, nothing is adjusted for.",
+        check=column_names,
+        form="commas",
+        metavar="A,B",
     )
     treatment: str = option("arm", "The column of arms.", check=_require_column, metavar="COLUMN")
     study: str = option("study", "The column of studies.", check=_require_column, metavar="COLUMN")
@@ -134,13 +138,29 @@ class Request(Declared):
     def columns(self) -> tuple[str, ...]:
         return (self.study, self.treatment, self.outcome, *self.covariates)
 
+    @property
+    def exposure(self) -> str:
+        """The column that may hold the follow-up of a count, unless it has another role."""
+        name = f"{self.outcome}_time"
+        return "" if name.casefold() in map(str.casefold, self.columns) else name
+
 
 @dataclass(frozen=True, kw_only=True)
 class TrialsRequest(Request):
     """With `FileOptions`, the keyword arguments of `read_trials`."""
 
-    treated: Any = option(None, "The treated arm. Arms coded 0/1 or no/yes need none.", metavar="LABEL")
-    control: Any = option(None, "The control arm, where there are more than two.", metavar="LABEL")
+    treated: Any = option(
+        None,
+        "The treated arm, or several to merge. Arms coded 0/1 or no/yes need none.",
+        form="repeated",
+        metavar="LABEL",
+    )
+    control: Any = option(
+        None,
+        "The control arm, where there are more than two, or several to merge.",
+        form="repeated",
+        metavar="LABEL",
+    )
     network: bool = option(False, "Keep every arm as a treatment, with the control first.")
     ddof: int = option(
         1, "1 if the published SDs of covariates have the divisor n - 1, and 0 for n.", check=_require_ddof

@@ -20,6 +20,13 @@ MISSING = frozenset(
 # These are missing among numbers and yes/no answers, but they are ordinary levels of a category.
 MISSING_NUMBER = MISSING | {"none", "unknown", "unk", "ne"}
 
+UNKNOWN = frozenset({"missing", "unknown", "not_known", "not_reported", "not_recorded", "na"})  # as folded
+
+# A code and its label in one cell, as in 1_yes, "2 = No" or "Yes (1)".
+_CODED = (
+    re.compile(r"[(\[]?(?P<code>\d{1,2})[)\]_=:.,-]+(?P<label>[^\W\d_].*)"),
+    re.compile(r"(?P<label>[^\W\d_].*?)_?[(\[](?P<code>\d{1,2})[)\]]"),
+)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\xad"))
 _TERMINAL_CODES = re.compile(r"\x1b\[[\d;]*[A-Za-z]|[\x00-\x08\x0e-\x1b\x7f]")
 
@@ -48,8 +55,16 @@ def fold_code(label: object) -> str:
     return re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", fold(label))
 
 
+def code_and_label(cell: object) -> tuple[int, str] | None:
+    """The two parts of a cell such as 1_yes, with the label folded."""
+    match = next(filter(None, (form.fullmatch(fold(cell)) for form in _CODED)), None)
+    return match and (int(match["code"]), match["label"])
+
+
 def truth(label: object) -> float | None:
     """1 or 0 for a label that says yes or no, and None for any other."""
+    if coded := code_and_label(label):
+        return YES_NO.get(coded[1])
     return {"0": 0.0, "1": 1.0, **YES_NO}.get(fold_code(label))
 
 

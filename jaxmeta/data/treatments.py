@@ -1,8 +1,9 @@
 """Which labels are the treatments, and which of them is the control."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from difflib import SequenceMatcher
+from functools import cached_property
 
 from jaxmeta.data.text import clean, fold_code, listed, truth
 from jaxmeta.errors import InputError, suggestion
@@ -10,15 +11,29 @@ from jaxmeta.errors import InputError, suggestion
 
 @dataclass(frozen=True)
 class Treatments:
-    """The treatments' names, control first, and the rule by which two labels are one arm."""
+    """The treatments' names, control first, and the rule by which two labels are one arm.
+
+    `merged` gives the arms of each treatment that is several.
+    """
 
     names: tuple[str, ...]
     key: Callable[[object], str]
+    merged: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+
+    @cached_property
+    def codes(self) -> dict[str, int]:
+        """The position in `names` for each arm."""
+        return {
+            arm: code for code, name in enumerate(self.names) for arm in (name, *self.merged.get(name, ()))
+        }
+
+    @cached_property
+    def _by_key(self) -> dict[str, int]:
+        return {self.key(arm): code for arm, code in self.codes.items()}
 
     def code(self, label: str) -> int:
         """The label's position in `names`, or -1 for any other arm."""
-        keys = [self.key(name) for name in self.names]
-        return keys.index(self.key(label)) if self.key(label) in keys else -1
+        return self._by_key.get(self.key(label), -1)
 
 
 def spellings(groups: Iterable[Iterable[str]], key: Callable[[object], str]) -> dict[str, str]:
@@ -43,12 +58,18 @@ def choose_treatments(
 ) -> Treatments:
     """Resolve `treated` and `control` among the labels of the studies with an outcome."""
     arms = every_arm(groups)
-    treated_name, control_name = (
-        None if label is None else _find(arms, option, label)
-        for option, label in (("treated", treated), ("control", control))
-    )
-    if treated_name is not None and treated_name == control_name:
-        raise InputError(f"treated and control are both {treated_name!r}. Name two different arms.")
+    chosen = [
+        tuple(dict.fromkeys(_find(arms, option, label) for label in several(option, labels)))
+        for option, labels in (("treated", treated), ("control", control))
+    ]
+    if both := sorted(set(chosen[0]) & set(chosen[1])):
+        raise InputError(f"treated and control are both {both[0]!r}. Name two different arms.")
+    treated_name, control_name = (" + ".join(members) or None for members in chosen)
+    merged = {" + ".join(members): members for members in chosen if len(members) > 1}
+    if taken := [name for name in merged if arms.code(name) >= 0]:
+        raise InputError(f"The merged arms would be named {taken[0]!r}, as another arm is. Rename that arm.")
+    homes = {arm: name for name, members in merged.items() for arm in members}
+    arms = Treatments(tuple(dict.fromkeys(homes.get(arm, arm) for arm in arms.names)), arms.key)
     if len(arms.names) < 2:
         found = f"only the arm {listed(arms.names)}" if arms.names else "no arms"
         raise InputError(f"The studies with an outcome have {found}. An effect needs two arms.")
@@ -65,7 +86,16 @@ def choose_treatments(
     others = [name for name in arms.names if name != control_name]
     if treated_name is not None and not network:
         others = [treated_name]
-    return Treatments((control_name, *others), arms.key)
+    return Treatments((control_name, *others), arms.key, merged)
+
+
+def several(option: str, labels: object) -> list[object]:
+    """The value of `treated` or `control` as a list of labels."""
+    if isinstance(labels, str | bytes) or not isinstance(labels, Iterable) or getattr(labels, "ndim", 1) == 0:
+        return [] if labels is None else [labels]
+    if not (found := sorted(labels, key=str) if isinstance(labels, set | frozenset) else list(labels)):
+        raise InputError(f"{option} is an empty list. Name an arm, or several to merge.")
+    return found
 
 
 def misspelt_arm(label: str, treatments: Treatments) -> str | None:
@@ -74,7 +104,7 @@ def misspelt_arm(label: str, treatments: Treatments) -> str | None:
     A changed letter or digit is more likely a real arm, as with "dose A" and "dose B".
     """
     typed = fold_code(label)
-    for name in treatments.names if treatments.code(label) < 0 else ():
+    for name in treatments.codes if treatments.code(label) < 0 else ():
         key = fold_code(name)
         slip = abs(len(key) - len(typed)) == 1 or sorted(key) == sorted(typed)
         same_digits = list(filter(str.isdigit, key)) == list(filter(str.isdigit, typed))

@@ -1,24 +1,59 @@
 """`Trials`: the checked input of an analysis."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxmeta.data.display import Printable
+from jaxmeta.data.display import Printable, left_aligned
 
 OutcomeType = Literal["binary", "continuous", "count"]
 
 
 @dataclass(frozen=True)
 class Covariate:
-    """A baseline characteristic. `levels` are a category's sorted labels, from both tables."""
+    """A baseline characteristic. `levels` are a category's sorted labels, or the bands of a number."""
 
     name: str
     kind: Literal["numeric", "binary", "category"]
     levels: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class ArmOutcome:
+    """One arm's outcome: the patients assessed, their mean, their SD, and their total exposure.
+
+    `sd` is NaN for a published share, and for events that are taken as Poisson. Where there is an
+    `exposure`, it is the spread of each patient's count about what the arm's rate predicts for them.
+    """
+
+    size: float
+    mean: float
+    sd: float
+    exposure: float = np.nan
+
+    @classmethod
+    def of(cls, values: np.ndarray, exposure: np.ndarray | None = None) -> "ArmOutcome":
+        """The summary of an arm's patients."""
+        total = np.nan if exposure is None else float(exposure.sum())
+        errors = values if exposure is None or not total else values - exposure * values.sum() / total
+        sd = float(errors.std(ddof=1)) if len(values) > 1 else 0.0
+        return cls(float(len(values)), float(values.mean()), sd, total)
+
+    @classmethod
+    def merged(cls, arms: Sequence["ArmOutcome"]) -> "ArmOutcome":
+        """Several arms as one, as if their patients had been summarised together."""
+        if len(arms) == 1:
+            return arms[0]
+        size, mean, sd, exposure = np.array([(a.size, a.mean, a.sd, a.exposure) for a in arms]).T
+        shares = size if np.isnan(exposure).any() else exposure
+        expected = size @ mean * shares / shares.sum() / size
+        squares = (size - 1) @ sd**2 + size @ (mean - expected) ** 2
+        whole = size.sum(), size @ mean / size.sum(), np.sqrt(squares / (size.sum() - 1)), exposure.sum()
+        return cls(*map(float, whole))
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +64,7 @@ class PatientStudy:
     float64 for numbers and for yes/no (0 or 1), and a `Categorical` over all of `Covariate.levels` for
     a category. Its index is the index of the user's DataFrame, or the row's position in the user's file.
     `arm` holds positions in `Trials.treatments`, and -1 for any other arm. `outcome` is finite, and 0
-    where `arm` is -1. An external target has -1 in every row.
+    where `arm` is -1. An external target has -1 in every row. `exposure` is the follow-up of a count.
     """
 
     name: str
@@ -37,6 +72,20 @@ class PatientStudy:
     arm: np.ndarray
     outcome: np.ndarray
     external: bool = False
+    exposure: np.ndarray | None = None
+
+    @property
+    def has_exposure(self) -> bool:
+        return self.exposure is not None
+
+    @cached_property
+    def arms(self) -> Mapping[int, ArmOutcome]:
+        """Each treatment's outcome, as a paper would report it."""
+        members = {code: self.arm == code for code in self.treatments}
+        return {
+            code: ArmOutcome.of(self.outcome[rows], None if self.exposure is None else self.exposure[rows])
+            for code, rows in members.items()
+        }
 
     @property
     def size(self) -> float:
@@ -53,38 +102,35 @@ class Statistic:
 
     `value` is NaN where the table does not give it. `problem` then names the file, study, arm and
     column that would, and `partial` says that some arms give it and others do not. `caveat` is a
-    warning to give if the value is used.
+    warning to give if the value is used. `known` is the number of patients behind it, where that is
+    fewer than the trial's.
     """
 
     value: float
     problem: str = ""
     partial: bool = False
     caveat: str = ""
+    known: float = np.inf
 
 
 @dataclass(frozen=True)
-class ArmOutcome:
-    """One arm's published outcome: patients assessed, their mean, and their SD (NaN if binary)."""
+class ReportedEffects:
+    """A trial's own published effects, on the scale of `measure`.
 
-    size: float
-    mean: float
-    sd: float
+    `levels` gives each treatment a level and a variance. The levels are independent, and only their
+    differences have a meaning. So contrasts that share a baseline have its variance as their covariance.
+    """
 
-
-@dataclass(frozen=True)
-class ReportedEffect:
-    """A trial's own published effect of treated against control."""
-
-    estimate: float
-    se: float
     measure: str
+    levels: Mapping[int, tuple[float, float]]
 
 
 @dataclass(frozen=True, eq=False)
 class SummaryStudy:
     """A study with published summaries only.
 
-    `size` is the number of patients that the covariates describe, and `inf` for a census. `means` has a
+    `size` is the number of patients that the covariates describe, `inf` for a census, and NaN if it
+    is neither given nor needed. `means` has a
     key (covariate, None) for every number or yes/no, and (covariate, level) for every level of a
     category. `variances` and `medians` have a key for every numeric covariate; a variance has divisor
     `size` and includes the spread between arms. `arms` is keyed by position in `Trials.treatments`, and
@@ -97,15 +143,33 @@ class SummaryStudy:
     variances: Mapping[str, Statistic]
     medians: Mapping[str, Statistic]
     arms: Mapping[int, ArmOutcome] = field(default_factory=dict)
-    reported: ReportedEffect | None = None
+    reported: ReportedEffects | None = None
     external: bool = False
 
     @property
+    def by_arm(self) -> bool:
+        """Whether the arms' outcomes cover as many treatments as any reported effects do."""
+        return self.reported is None or len(self.arms) >= len(self.reported.levels)
+
+    @property
+    def has_exposure(self) -> bool:
+        return any(arm.exposure > 0 for arm in self.arms.values())
+
+    @property
     def treatments(self) -> tuple[int, ...]:
-        return (0, 1) if self.reported and len(self.arms) < 2 else tuple(sorted(self.arms))
+        return tuple(sorted(self.reported.levels if self.reported and not self.by_arm else self.arms))
 
 
 Study = PatientStudy | SummaryStudy
+
+
+class Reading(NamedTuple):
+    """Some cells of the aggregate table as they were `given`, and what they were `read_as`."""
+
+    study: str
+    arm: str
+    given: str
+    read_as: str
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,6 +190,16 @@ class Trials(Printable):
     ddof: int = 1
     notes: tuple[str, ...] = ()
     inputs: Mapping[str, str] = field(default_factory=dict)
+    _readings: tuple[Reading, ...] = ()
+
+    @cached_property
+    def analysed_as(self) -> str:
+        """The outcome's name in `equations.outcomes`: its type, or "rate" for a count with an exposure."""
+        return "rate" if any(study.has_exposure for study in self.studies) else self.outcome_type
+
+    def readings(self) -> pd.DataFrame:
+        """What each published figure was read as, with what was derived: `study, arm, given, read_as`."""
+        return pd.DataFrame(self._readings, columns=list(Reading._fields), dtype="str")
 
     def to_frame(self) -> pd.DataFrame:
         """One row per study: `study`, `data` (rows or summaries), `role`, `n` and `arms`."""
@@ -143,10 +217,16 @@ class Trials(Printable):
     def _sections(self) -> list[str | pd.DataFrame]:
         control, *others = self.treatments
         covariates = ", ".join(f"{covariate.name} ({covariate.kind})" for covariate in self.covariates)
+        kind = self.analysed_as if any(study.arms for study in self.studies) else "reported effects"
+        readings: list[str | pd.DataFrame] = [
+            "The published figures, as they were read:",
+            left_aligned(self.readings()),
+        ]
         return [
-            f"{', '.join(others)} against {control}, on {self.outcome} ({self.outcome_type})",
+            f"{', '.join(others)} against {control}, on {self.outcome} ({kind})",
             f"Covariates: {covariates or 'none'}",
             self.to_frame(),
+            *(readings if self._readings else []),
             *(f"Warning: {note}" for note in self.notes),
         ]
 

@@ -39,7 +39,7 @@ class Roles:
     ) -> "Roles":
         # In a network a single arm is kept, for unanchored comparisons.
         trials = [i for i, arms in enumerate(treatments) if len(arms) >= (1 if network else 2)]
-        targets = _chosen(names, options.targets)
+        targets = chosen_targets(names, options.targets)
         sources = [i for i in trials if i not in summaries]
         published = [i for i in trials if i in summaries and i in targets]
         if not sources and not published:
@@ -88,7 +88,7 @@ class Roles:
         return np.array(rows, int).reshape(-1, 6)
 
 
-def _chosen(names: Sequence[str], targets: object) -> list[int]:
+def chosen_targets(names: Sequence[str], targets: object) -> list[int]:
     if targets is None:
         return list(range(len(names)))
     several = isinstance(targets, Iterable) and not isinstance(targets, str)

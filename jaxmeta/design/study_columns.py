@@ -89,6 +89,19 @@ class Columns:
                 needed.append(study.variances[factor.name])
         return needed
 
+    def matched_statistics(self, j: int) -> list[Statistic]:
+        """The published figures that a target is matched on, and any other medians that it is cut at."""
+        design = self.design
+        if j not in (*self.roles.summary_targets, *self.roles.imputed):
+            return []
+        places = [i for i in np.flatnonzero(self.known[j]) if i < design.moments or design.median[i]]
+        return [figure for i in places for figure in self.statistics(j, design.terms[i])]
+
+    def population(self, j: int) -> float:
+        """How many patients a study's moments are of: the fewest behind any. Infinite if unknown."""
+        sizes = [self.trials.studies[j].size, *(figure.known for figure in self.matched_statistics(j))]
+        return float(np.nanmin([np.inf, *sizes]))
+
     def _lacks(self, i: int, term: Term) -> str:
         if i in self.values:
             absent = sorted(covariates_of(term) - set(self.values[i]))

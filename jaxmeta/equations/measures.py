@@ -40,6 +40,10 @@ def _logit(mean: Any) -> Any:
     return _log(mean) - _log(1 - mean)
 
 
+# Each trial's difference is divided by its own pooled SD.
+SMD = Measure("smd", _identity, label="standardized mean difference")
+# No mean gives this one, so trials must report it.
+LOG_HR = Measure("log_hr", _log, ratio=True, label="hazard ratio")
 MEASURES = {
     measure.name: measure
     for measure in (
@@ -48,6 +52,8 @@ MEASURES = {
         Measure("log_rr", _log, ratio=True, label="risk ratio"),
         Measure("log_or", _logit, ratio=True, label="odds ratio"),
         Measure("log_rom", _log, ratio=True, label="ratio of means"),
+        SMD,
+        LOG_HR,
     )
 }
 

@@ -174,5 +174,6 @@ class Pooled(Printable):
             table,
             f"Status: {self.status}; {how}",
             *([] if populations.empty else [populations]),
+            *self.effects._beside(),
             *(f"Warning: {note}" for note in self.notes),
         ]

@@ -20,7 +20,7 @@ _SYMBOLS |= {"omega2": "variance ω²", "xi2": "variance ξ²", "tau2": "varianc
 
 
 def _default_scale(measure: Measure, outcome_sd: Any) -> Any:
-    if measure.ratio:
+    if measure.ratio or measure == MEASURES["smd"]:
         return 0.5
     if measure == MEASURES["rd"]:
         return 0.25

@@ -90,6 +90,25 @@ def _studies(result: Result, run: Run) -> Iterator[Table]:
         yield _table("Studies", caption, columns, 4)
 
 
+def _readings(result: Result, run: Run) -> Iterator[Table]:
+    if not (readings := effects_of(result).readings()).empty:
+        caption = "The cells of the aggregate table, what each was read as, and what was derived from them."
+        yield _table("Published figures", caption, _words(readings, *readings.columns), 4)
+
+
+def _mantel_haenszel(result: Result, run: Run) -> Iterator[Table]:
+    effects = effects_of(result)
+    if not (table := effects._where_corrected()).empty:
+        columns = _words(table, "treatment", "baseline")
+        columns[_heading(effects, effects.level)] = interval_texts(effects.measure, table)
+        columns |= {"Trials": table["trials"], "Of them with an empty arm": table["corrected"]}
+        caption = (
+            "Elsewhere 0.5 is added to the counts of trials with an empty arm. This estimate adds nothing. "
+            "It takes the effect to be the same in every trial, and adjusts for no covariate."
+        )
+        yield _table("Mantel-Haenszel", caption, columns, 2)
+
+
 def _omitted(result: Result, run: Run) -> Iterator[Table]:
     if not (omitted := effects_of(result).omitted()).empty:
         omitted = omitted.assign(cell=omitted["source"] + " → " + omitted["target"])
@@ -258,10 +277,12 @@ SECTIONS: list[Section] = [
     _network,
     _consistency,
     _populations,
+    _mantel_haenszel,
     _heterogeneity,
     _sensitivity,
     _studies,
     _omitted,
     _cells,
     _arms,
+    _readings,
 ]

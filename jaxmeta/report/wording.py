@@ -95,7 +95,7 @@ def _overall(pooled: Pooled) -> Iterator[str]:
     row, none = table.iloc[0], int(effects.measure.ratio)
     if row["lower"] <= 0 <= row["upper"]:
         yield f"The interval includes {none}, so these trials do not show which way the treatments differ."
-    elif effects.measure.name in ("rd", "md", "log_rr", "log_or", "log_rom"):
+    elif effects.measure.name in ("rd", "md", "smd", "log_rr", "log_or", "log_rom"):
         way = "higher" if row["estimate"] > 0 else "lower"
         yield f"So on average {effects.outcome} is {way} with {others[0]}: the interval excludes {none}."
     else:  # a user's link may fall as the outcome rises

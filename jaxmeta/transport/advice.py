@@ -6,13 +6,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxmeta.data.trials import PatientStudy
+from jaxmeta.data.trials import PatientStudy, SummaryStudy
 from jaxmeta.design.terms import covariates_of, is_linear, label
 from jaxmeta.engine.status import MESSAGES, SMOOTHED, Status
 from jaxmeta.transport.fitted_cells import FittedCells
 
 IMBALANCE = 0.1
 _SMALL_ARM = 10  # effective patients
+_MANY_TIES = 0.1
 _FAR = 3  # SDs
 _MOST_LISTED = 8
 _REMEDIES = {
@@ -179,12 +180,36 @@ def _imbalance(run: FittedCells, fitted: Sequence[tuple[int, int, tuple[int, int
         )
 
 
+def _median_ties(run: FittedCells) -> Iterator[str]:
+    design, roles = run.plan.design, run.columns.roles
+    for i in np.flatnonzero(design.median):
+        values, tied = {k: run.columns.matrix(k, [int(i)])[0] for k in roles.sources}, []
+        for j, k, place in run.cells():
+            median = run.studies.threshold[j, i]
+            if j != k and run.used[place][i] and (share := np.mean(values[k] == median)) >= _MANY_TIES:
+                tied.append(f"{share:.0%} are at {median:g} for {_cell(run, j, k)}")
+        if tied:
+            yield (
+                f"The covariate {design.terms[i][0].name!r} has ties at a matched median: {listed(tied)}. "
+                "The median then leaves open how many patients lie above it. A source with the same median "
+                "is not moved, and any other is weighted to have half above it. Match a mean or a share if "
+                "one is known."
+            )
+
+
 def assumptions(run: FittedCells, omitted: pd.DataFrame, allocation_given: bool) -> Iterator[str]:
     """Warnings on what was left out or stood in."""
     columns, design = run.columns, run.plan.design
     for j in (*columns.roles.summary_targets, *columns.roles.imputed):
-        medians = [design.terms[i] for i in np.flatnonzero(design.median & columns.known[j])]
-        yield from filter(None, (columns.statistics(j, term)[0].caveat for term in medians))
+        figures = columns.matched_statistics(j)
+        if run.plan.target_covariance == "correlation" and isinstance(
+            study := columns.trials.studies[j], SummaryStudy
+        ):
+            figures += [
+                sd for name, sd in study.variances.items() if design.linear_term(name) in design.terms
+            ]
+        yield from dict.fromkeys(figure.caveat for figure in figures if figure.caveat)
+    yield from _median_ties(run)
     matched = {name for term in design.terms[: design.moments] for name in covariates_of(term)}
     unmatched = sorted({name for i in design.model for name in covariates_of(design.terms[i])} - matched)
     if unmatched and (run.plan.weighting == "moments" or columns.roles.summary_targets):

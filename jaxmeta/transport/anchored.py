@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from jaxmeta.equations.measures import SMD, Measure
 from jaxmeta.errors import InputError, require_choice, warn
 from jaxmeta.transport.cell_table import combined_df, with_interval
 
@@ -15,6 +16,8 @@ class Contrasts(Protocol):
 
     @property
     def level(self) -> float: ...
+    @property
+    def measure(self) -> Measure: ...
     @property
     def network(self) -> bool: ...
     @property
@@ -80,6 +83,8 @@ def compare(
             if not theirs & own:
                 unshared.append((source, moved, local, sign))
     if unshared and not anchored_only and arms is not None:
+        if effects.measure == SMD:
+            raise InputError("Single arms have no standardized difference. Compare them with measure='md'.")
         warn(
             f"The comparison of {treatment} with {baseline} in {population} through "
             f"{', '.join(pair[0] for pair in unshared)} is unanchored. It assumes that every prognostic "

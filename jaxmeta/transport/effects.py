@@ -12,6 +12,7 @@ from jaxmeta.equations.measures import Measure
 from jaxmeta.errors import InputError
 from jaxmeta.transport import anchored, imported
 from jaxmeta.transport.cell_table import cell_index
+from jaxmeta.transport.own_evidence import where_corrected
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,6 +109,30 @@ class Effects(Printable):
         """The studies that were analysed, as in `Trials.to_frame`."""
         return self._table("studies", ["study", "data", "role", "n", "arms"])
 
+    def readings(self) -> pd.DataFrame:
+        """What each published figure was read as, as in `Trials.readings`."""
+        return self._table("readings", ["study", "arm", "given", "read_as"])
+
+    def mantel_haenszel(self) -> pd.DataFrame:
+        """The common effect of the trials' own events, unadjusted and with no 0.5 added.
+
+        There is a row for each pair of treatments that trials compare directly. `trials` counts those, and
+        `corrected` the ones whose own cell needed the 0.5. An estimate that does not exist is NaN.
+        """
+        if "mantel_haenszel" not in self._tables:
+            raise InputError(
+                "Mantel-Haenszel needs the events of trials' arms, and a built-in measure of them."
+            )
+        return self._tables["mantel_haenszel"].copy()
+
+    def _where_corrected(self) -> pd.DataFrame:
+        return where_corrected(self._table("mantel_haenszel", ["trials", "corrected"]))
+
+    def _beside(self) -> list[str | pd.DataFrame]:
+        """What is printed beside these effects and their pooled result."""
+        table = self._where_corrected()
+        return [] if table.empty else [f"Mantel-Haenszel ({self.measure.name}), with no 0.5 added:", table]
+
     def pseudo_patients(self) -> pd.DataFrame:
         """The synthetic rows behind `variance="pseudo_ipd"`: `study` and one column for each moment."""
         if "pseudo_patients" not in self._tables:
@@ -136,4 +161,9 @@ class Effects(Printable):
         what = "contrasts" if self.network else f"{self.treatments[1]} against {self.treatments[0]}"
         kind = "Standardized effects" if self.adjusted else "The trials' own effects"
         title = f"{kind} ({self.measure.name}), {what}, with {100 * self.level:g}% intervals"
-        return [title, self._distinct_cells(), *(f"Warning: {note}" for note in self.notes)]
+        alone = (
+            "The studies have one arm each, so there is no contrast within a trial. arms() gives their "
+            "means, and indirect(treatment, baseline, population, anchored_only=False) compares them."
+        )
+        cells = alone if self._cells.empty else self._distinct_cells()
+        return [title, cells, *self._beside(), *(f"Warning: {note}" for note in self.notes)]

@@ -26,6 +26,7 @@ from jaxmeta.engine.numerics.linalg import nonzero
 from jaxmeta.engine.sample import Outer, Sample
 from jaxmeta.engine.status import Status
 from jaxmeta.engine.tracing.compiling import compiled
+from jaxmeta.equations.measures import LOG_HR
 from jaxmeta.errors import InputError
 from jaxmeta.transport.effect_arrays import EffectArrays
 from jaxmeta.transport.kernel.contrasts import components, contrasts
@@ -45,6 +46,8 @@ class _Static:
 @precise
 def standardize_arrays(data: TrialArrays, options: Options) -> EffectArrays:
     data.checked_shape()
+    if options.measure_for(data.outcome_type) == LOG_HR:
+        raise InputError("measure='log_hr' is only for the hazard ratios that published trials report.")
     rest = replace(options, seed=0)
     static = _Static(rest, (repr(rest.plain()), rest.estimator, rest.weighting, rest.measure))
     return _standardize(static, data, as_key(options.seed))
@@ -83,10 +86,10 @@ def _standardize(static: _Static, data: TrialArrays, key: Array) -> EffectArrays
     known = known_columns(design, roles, options, lacks)
     studies, values = _studies(data, design, roles, known, given_allocation(options, roles, treatments))
     size, mean, variance = _arm_outcomes(plan, studies)
-    own = np.array(roles.published, int)
-    unreported = jnp.full(len(own), jnp.nan)
+    own = np.array([*roles.sources, *roles.published], int)
+    unreported = jnp.full((len(own), plan.arms), jnp.nan)
     published = Published(
-        size[own], mean[own], jnp.sqrt(variance[own]), unreported, unreported, studies.status[own]
+        size[own], mean[own], jnp.sqrt(variance[own]), size[own], unreported, unreported, studies.status[own]
     )
     margins = None
     if roles.imputed:

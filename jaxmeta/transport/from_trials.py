@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 
 from jaxmeta.data.limits import require_rows
-from jaxmeta.data.trials import PatientStudy, SummaryStudy
+from jaxmeta.data.trials import PatientStudy, Study, SummaryStudy
 from jaxmeta.design.copula import CENSUS_ROWS, Margins
 from jaxmeta.design.options import Options
 from jaxmeta.design.roles import given_allocation
 from jaxmeta.design.study_columns import Columns
 from jaxmeta.design.terms import is_linear
+from jaxmeta.equations.outcomes import OUTCOMES
 from jaxmeta.errors import InputError
-from jaxmeta.transport.kernel.inputs import Plan, Published, Rows, Studies
+from jaxmeta.transport.kernel.inputs import Plan, Rows, Studies
 
 BLOCK = 512
 _FEWEST_BLOCKS = 64
@@ -28,7 +29,7 @@ def _rounded_up(count: float, least: int = 1) -> int:
 def _row_counts(columns: Columns) -> np.ndarray:
     counts = np.zeros(len(columns.roles.names), int)
     for i in columns.roles.with_rows:
-        size = columns.trials.studies[i].size
+        size = columns.population(i)
         counts[i] = round(size) if np.isfinite(size) else CENSUS_ROWS
         if i in columns.roles.imputed:
             require_rows(f"Each imputation of study {columns.roles.names[i]!r}", counts[i])
@@ -37,10 +38,10 @@ def _row_counts(columns: Columns) -> np.ndarray:
 
 def make_plan(columns: Columns, options: Options) -> Plan:
     trials, roles = columns.trials, columns.roles
-    sizes = [size for j in roles.summary_targets if np.isfinite(size := trials.studies[j].size)]
+    sizes = [size for j in roles.summary_targets if np.isfinite(size := columns.population(j))]
     return Plan.of(
         options,
-        trials.outcome_type,
+        trials.analysed_as,
         most_blocks=_rounded_up(np.ceil(_row_counts(columns).max() / BLOCK), 8),
         pseudo_rows=min(_rounded_up(np.ceil(max(sizes, default=1)), BLOCK), _MOST_PSEUDO_ROWS),
         design=columns.design,
@@ -72,7 +73,7 @@ def make_studies(columns: Columns, options: Options) -> Studies:
     rows = Rows(
         np.zeros((capacity, shape[1], BLOCK)),  # type: ignore[arg-type]
         np.full((capacity, BLOCK), -1, np.int32),  # type: ignore[arg-type]
-        np.zeros((capacity, BLOCK)),  # type: ignore[arg-type]
+        np.zeros((capacity, *_outcome(columns, trials.studies[roles.sources[0]]).shape[:-1], BLOCK)),  # type: ignore[arg-type]
     )
     mean, sd, threshold = np.zeros(shape), np.full(shape, np.nan), np.zeros(shape)
     observed = np.zeros((len(size), roles.arms))
@@ -93,7 +94,7 @@ def make_studies(columns: Columns, options: Options) -> Studies:
     } | {
         "first": first,
         "size": size,
-        "n": np.where(np.isinf(n := [study.size for study in trials.studies]) | (size == 0), n, size),
+        "n": np.where(np.isinf(n := list(map(columns.population, range(len(size))))) | (size == 0), n, size),
         "status": np.zeros(len(size), np.int32),
         "mean": mean,
         "sd": sd,
@@ -105,13 +106,21 @@ def make_studies(columns: Columns, options: Options) -> Studies:
     return Studies(rows, **arrays)
 
 
+def _outcome(columns: Columns, study: Study) -> np.ndarray:
+    """The outcome's columns, with patients on the last axis."""
+    assert isinstance(study, PatientStudy)
+    compared = study.arm >= 0
+    # The other arms get an outcome that occurs, in case an estimator takes its logarithm.
+    values = np.where(compared, study.outcome, study.outcome[np.argmax(compared)])
+    exposure = np.ones_like(values) if study.exposure is None else study.exposure
+    held = OUTCOMES[columns.trials.analysed_as].columns(values, exposure)
+    return held[0] if len(held) == 1 else np.array(held)
+
+
 def _pack(columns: Columns, i: int, study: PatientStudy, blocks: list[Any]) -> np.ndarray:
     """Write a study's rows into its blocks, and return the place of each patient's arm."""
-    compared = study.arm >= 0
-    place = np.where(compared, np.searchsorted(study.treatments, study.arm), -1)
-    # The other arms get an outcome that occurs, in case an estimator takes its logarithm.
-    outcome = np.where(compared, study.outcome, study.outcome[np.argmax(compared)])
-    parts = columns.matrix(i, range(len(columns.design.terms))), place, outcome
+    place = np.where(study.arm >= 0, np.searchsorted(study.treatments, study.arm), -1)
+    parts = columns.matrix(i, range(len(columns.design.terms))), place, _outcome(columns, study)
     for block, part in zip(blocks, parts, strict=True):
         padded = np.pad(
             part, [(0, 0)] * (part.ndim - 1) + [(0, len(block) * BLOCK - len(place))], mode="edge"
@@ -176,24 +185,3 @@ def make_margins(columns: Columns) -> Margins | None:
     blocks = -(-_row_counts(columns)[list(roles.imputed)] // BLOCK)
     parts: Any = [np.repeat(np.nan_to_num(part), blocks, axis=0) for part in (mean, sd, cumulative)]
     return Margins(parts[0], parts[1], parts[2], correlation)
-
-
-def make_published(columns: Columns, measure: str) -> Published:
-    roles = columns.roles
-    arms = np.zeros((3, len(roles.published), roles.arms))
-    reported = np.full((2, len(roles.published)), np.nan)
-    for row, j in enumerate(roles.published):
-        study = columns.trials.studies[j]
-        assert isinstance(study, SummaryStudy)
-        if study.reported is None or len(study.arms) > 1:
-            for place, code in enumerate(study.treatments):
-                arms[:, row, place] = study.arms[code].size, study.arms[code].mean, study.arms[code].sd
-        elif study.reported.measure != measure:
-            raise InputError(
-                f"Study {study.name!r} reports its effect with the measure {study.reported.measure!r}, but "
-                f"the analysis uses {measure!r}. Use its measure, or give the outcome of each of its arms."
-            )
-        else:
-            reported[:, row] = study.reported.estimate, study.reported.se
-    parts: Any = [*arms, *reported, np.zeros(len(roles.published), np.int32)]
-    return Published(*parts)

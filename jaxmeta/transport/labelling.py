@@ -6,16 +6,16 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxmeta.data.trials import SummaryStudy
 from jaxmeta.design.options import Options
 from jaxmeta.design.roles import Roles
 from jaxmeta.design.study_columns import Columns
 from jaxmeta.engine.numerics.dtypes import as_key
 from jaxmeta.engine.status import WORTH_A_SEARCH, status_names
 from jaxmeta.engine.tracing.compiling import compiled
+from jaxmeta.equations.measures import Measure
 from jaxmeta.equations.outcomes import Outcome
 from jaxmeta.errors import warn
-from jaxmeta.transport import advice, from_trials
+from jaxmeta.transport import advice, from_trials, own_evidence
 from jaxmeta.transport.cell_table import cell_table, with_interval
 from jaxmeta.transport.effects import Effects
 from jaxmeta.transport.fitted_cells import FittedCells
@@ -28,7 +28,8 @@ _expansion = compiled(expansion, static_argnums=0)
 def labelled_effects(columns: Columns, options: Options) -> Effects:
     trials, roles = columns.trials, columns.roles
     plan = from_trials.make_plan(columns, options)
-    published = from_trials.make_published(columns, plan.measure.name)
+    summarised = [*roles.sources, *roles.published]
+    published = own_evidence.summaries(trials, summarised, roles.arms, plan.measure)
     studies = from_trials.make_studies(columns, options) if roles.sources else None
     with jax.enable_x64(True), jax.core.eval_context():
         margins, light = from_trials.make_margins(columns), from_trials.is_light(plan, studies)
@@ -57,14 +58,16 @@ def labelled_effects(columns: Columns, options: Options) -> Effects:
     variance, status, ok = np.diag(final.cov), status_names(final.status), final.status == 0
     cells = cell_table(labels, final.estimate, variance, final.ess, status, options.level, final.df)
 
-    arms = _arm_labels(columns)
+    arms = _arm_labels(columns, plan.measure)
     kept = {"studies": trials.to_frame(), "arm_means": _arm_means(arms, parts, plan.outcome, options.level)}
     if roles.network:
         kept["arms"] = _arms_on_link_scale(arms, parts, columns)
-    notes = [
-        *advice.failures(cells, run),
-        *(_correction(columns, j) for j in np.array(roles.published, int)[corrected]),
-    ]
+    if trials._readings:
+        kept["readings"] = trials.readings()
+    corrected = list(names[summarised][corrected])
+    if (common := own_evidence.mantel_haenszel(trials, plan.measure, corrected, options.level)) is not None:
+        kept["mantel_haenszel"] = common
+    notes = [*advice.failures(cells, run), *own_evidence.notes(trials, plan.measure, corrected, common)]
     if run is not None:
         kept |= {"balance": run.balance(), "omitted": run.omitted()}
         if run.joint.pseudo_patients is not None:
@@ -83,8 +86,8 @@ def labelled_effects(columns: Columns, options: Options) -> Effects:
         external=tuple(
             study.name for study in trials.studies if study.external and study.name in names[table[:, 0]]
         ),
-        outcome=trials.outcome,
-        outcome_sd=_outcome_sd(columns, plan.outcome),
+        outcome=trials.outcome + (" per unit of time" if trials.analysed_as == "rate" else ""),
+        outcome_sd=own_evidence.outcome_sd(trials, plan.outcome),
         options=options.plain() | {"measure": plan.measure.name},
         notes=(*trials.notes, *map(warn, notes)),
         inputs=trials.inputs,
@@ -94,28 +97,20 @@ def labelled_effects(columns: Columns, options: Options) -> Effects:
 
 
 def _baselines(roles: Roles, status: np.ndarray) -> dict[int, int]:
-    """For each trial, the first of the arms that have an estimate in the most targets."""
+    """For each trial, the first of the arms that can be compared with another in the most targets."""
     successes = np.zeros((len(roles.names), roles.arms), int)
     for (_, k), start in roles.places().items():
-        successes[k] += status[start : start + roles.arms] == 0
+        found = status[start : start + roles.arms] == 0
+        successes[k] += found & (found.sum() > 1)
     return dict(enumerate(successes.argmax(1)))
 
 
-def _correction(columns: Columns, j: int) -> str:
-    study = columns.trials.studies[j]
-    arms = [repr(columns.trials.treatments[code]) for code, arm in study.arms.items() if arm.mean in (0, 1)]  # type: ignore[union-attr]
-    return (
-        f"Study {study.name!r} has no events, or only events, in arm {', '.join(arms)}, so 0.5 was added to "
-        "each of its counts as a continuity correction."
-    )
-
-
-def _arm_labels(columns: Columns) -> pd.DataFrame:
+def _arm_labels(columns: Columns, measure: Measure) -> pd.DataFrame:
     """A row for each arm of each cell, with its place in the kernel's arrays and whether it has a mean."""
     roles, rows = columns.roles, []
     for (j, k), start in roles.places().items():
         study, cell = columns.trials.studies[k], start // (roles.arms if roles.network else 1)
-        given = not isinstance(study, SummaryStudy) or len(study.arms) == len(study.treatments)
+        given = not own_evidence.reported_in_use(study, measure)
         rows += [
             (roles.names[j], roles.names[k], columns.trials.treatments[code], cell, place, given)
             for place, code in enumerate(roles.treatments[k])
@@ -156,18 +151,3 @@ def _arms_on_link_scale(arms: pd.DataFrame, parts: Components, columns: Columns)
             row[f"df:{other.arm}"] = float(parts.df[arm.cell, arm.place, other.place])
         rows.append({"target": arm.target, "source": arm.source, "treatment": arm.arm, "status": state} | row)
     return pd.DataFrame(rows)
-
-
-def _outcome_sd(columns: Columns, outcome: Outcome) -> float | None:
-    """The outcome's SD within arms, pooled over every arm that gives it."""
-    arms = []
-    for study in columns.trials.studies:
-        if not isinstance(study, SummaryStudy):
-            outcomes = [study.outcome[study.arm == code] for code in study.treatments]
-            arms += [(len(y) - 1.0, len(y) * y.var()) for y in outcomes]
-        else:
-            arms += [
-                (arm.size - 1, outcome.squares(arm.size, arm.mean, arm.sd)) for arm in study.arms.values()
-            ]
-    freedom, squares = np.array([(0, 0), *(arm for arm in arms if np.isfinite(arm).all())]).sum(0)
-    return float(np.sqrt(squares / freedom)) if squares > 0 else None

@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Protocol, cast, o
 
 from jaxmeta.data.trials import Trials
 from jaxmeta.design.options import Options
+from jaxmeta.design.roles import chosen_targets
 from jaxmeta.design.study_columns import Columns
 from jaxmeta.equations.measures import Measure
 from jaxmeta.errors import InputError
 from jaxmeta.options import takes
 from jaxmeta.transport.effects import Effects
+from jaxmeta.transport.own_evidence import require_measure
 
 if TYPE_CHECKING:
     from jaxmeta.data.trial_arrays import TrialArrays
@@ -73,7 +75,9 @@ def standardize(
 
 def standardize_trials(trials: Trials, options: Options, left_out: Collection[str] = ()) -> Effects:
     """The covariates `left_out` are masked and not removed, so that leaving one out needs no compilation."""
-    options.measure_for(trials.outcome_type)
+    names = [study.name for study in trials.studies]
+    targets = [names[i] for i in chosen_targets(names, options.targets)]
+    require_measure(trials, options.measure_for(trials.analysed_as), targets)
     columns = Columns.of(trials, options, left_out)
     # JAX loads only now, so that bad input is refused at once.
     from jaxmeta.transport.labelling import labelled_effects

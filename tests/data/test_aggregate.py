@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxmeta as jm
-from jaxmeta.data.trials import PatientStudy, ReportedEffect, role
+from jaxmeta.data.trials import PatientStudy, ReportedEffects, role
 from tests.data.samples import AGGREGATE, IPD, frame, quietly, read, save, study
 
 
@@ -133,7 +133,10 @@ def test_a_census_is_an_external_target(tmp_path):
 def test_a_reported_effect():
     row = {"study": "Eta", "arm": "total", "n": 90, "age_mean": 50, "estimate": -0.4, "se": 0.2}
     eta = study(read(IPD, with_rows(row | {"measure": "Log OR"})), "Eta")
-    assert (role(eta), eta.reported) == ("own effect", ReportedEffect(-0.4, 0.2, "log_or"))
+    assert (role(eta), eta.reported) == (
+        "own effect",
+        ReportedEffects("log_or", {0: (0, 0), 1: (-0.4, 0.2**2)}),
+    )
     with pytest.raises(jm.InputError, match="column 'measure'"):
         read(IPD, with_rows(row))
     with pytest.raises(jm.InputError, match="total row"):

@@ -115,8 +115,8 @@ def test_an_arm_with_no_events_on_a_log_scale(estimator, measure, value):
     rows = patients()
     rows.loc[(rows["study"] != "B") & (rows["arm"] == 0), "y"] = value
     effects = warned(*split(rows), estimator=estimator, measure=measure)
-    assert failed(effects) == {(target, "A"): "no_events" for target in "ABC"}
-    assert noted(effects, "'C'", "0.5")
+    assert failed(effects) == {(target, "A"): "no_events" for target in "BC"}
+    assert noted(effects, "'A'", "0.5") and noted(effects, "'C'", "0.5")
     counts = pd.crosstab(rows["arm"][1000:], rows["y"][1000:]).to_numpy() + 0.5
     ratios = counts[:, 1] / (counts[:, 0] if measure == "log_or" else counts.sum(1))
     variance = (1 / counts).sum() if measure == "log_or" else (1 / counts[:, 1] - 1 / counts.sum(1)).sum()
@@ -133,11 +133,11 @@ def test_a_trial_of_three_patients():
     assert set(statuses) == {(target, "A") for target in "ABC"}
 
 
-def test_an_outcome_that_does_not_vary_has_no_estimate():
+def test_an_outcome_that_does_not_vary_is_not_standardized():
     rows = patients()
     rows.loc[rows["study"] != "B", "y"] = rows["arm"]
     statuses = failed(warned(*split(rows)))
-    assert statuses == dict.fromkeys([("A", "A"), ("B", "A"), ("C", "A"), ("C", "C")], "zero_variance")
+    assert statuses == dict.fromkeys([("B", "A"), ("C", "A")], "zero_variance")  # own cells get 0.5
 
 
 def test_ties_at_a_median_follow_the_rule_and_show_their_balance():
@@ -145,9 +145,12 @@ def test_ties_at_a_median_follow_the_rule_and_show_their_balance():
     ipd, aggregate = split(rows)
     effects = warned(ipd, aggregate.assign(age_median=[5, 6]), weight_model="median(age) + male")
     assert noted(effects, "different medians")
-    for target in "BC":
-        weights = effects.weights(target, "A")
-        assert np.average(rows.loc[weights.index, "age"] > 5, weights=weights) == pytest.approx(0.5)
+    age = rows["age"][:400]
+    assert np.average(age > 5, weights=effects.weights("C", "A")) == pytest.approx(0.5)
+    # B's median is A's own, so the patients at it count as above by what leaves A at one half.
+    above = (age > 5) + (age == 5) * (0.5 - (age > 5).mean()) / (age == 5).mean()
+    assert np.average(above, weights=effects.weights("B", "A")) == pytest.approx(0.5)
+    assert noted(effects, "'age' has ties", "source 'A' in target 'B'")
     balance = effects.balance().set_index(["target", "source", "term"]).loc[("C", "A", "median(age)")]
     assert list(balance[["before", "after", "in_target"]]) == pytest.approx(
         [(rows["age"][:400] > 5).mean(), 0.5, 0.5]

@@ -66,8 +66,8 @@ def test_an_unanchored_comparison_is_given_only_on_request():
 def test_an_arm_without_events_does_not_take_the_other_contrasts_with_it():
     rows = patients(arms=ARMS)
     rows.loc[(rows["study"] == "A") & (rows["arm"] == "a"), "y"] = 0
-    with pytest.warns(jm.JaxmetaWarning, match="no_events"):
-        table = network(rows, measure="log_or").to_frame().query("source == 'A'")
+    with pytest.warns(jm.JaxmetaWarning, match=r"no_events|0\.5"):
+        table = network(rows, measure="log_or").to_frame().query("source == 'A' and target != 'A'")
     assert set(map(tuple, table[["treatment", "baseline", "status"]].to_numpy())) == {
         ("a", "b", "no_events"),
         ("c", "b", "ok"),

@@ -24,8 +24,10 @@ def _resampled(studies: Studies, key: Array) -> Rows:
     in_place = (jnp.arange(blocks) - first[owner])[:, None] * width + jnp.arange(width)[None]
     drawn = jnp.where(jnp.isinf(n[owner])[:, None], in_place, drawn)
     block, place = first[owner][:, None] + drawn // width, drawn % width
-    columns, arm, outcome = studies.rows
-    return Rows(jnp.moveaxis(columns[block, :, place], -1, 1), arm[block, place], outcome[block, place])
+    return jax.tree.map(
+        lambda part: part[block, place] if part.ndim == 2 else jnp.moveaxis(part[block, :, place], -1, 1),
+        studies.rows,
+    )
 
 
 def bootstrap(

@@ -134,7 +134,7 @@ def fit_cell(
 
     mass, negative, powers, after, free_mass, drift, spread = patients.mean(tally)
     _, before, before_cov = source.moments(
-        lambda row: (jnp.ones(()), terms_of(plan.design, frame.threshold, row)[:size])
+        lambda row: (jnp.ones(()), terms_of(plan.design, frame.threshold, row, frame.tie)[:size])
     )
     summary = Summary(
         estimate=plan.components @ level,
@@ -169,7 +169,9 @@ def _support(plan: Plan, patients: Sample) -> tuple[Array, Array]:
     bounds = plan.outcome.bounds
 
     def tally(patient: Patient) -> Outer:
-        kinds = jnp.stack([jnp.ones((), bool), *(patient.outcome != bound for bound in bounds)])
+        kinds = jnp.stack(
+            [jnp.ones((), bool), *(plan.outcome.value(patient.outcome) != bound for bound in bounds)]
+        )
         return Outer(patient.eligible * patient.arm, kinds.astype(patient.arm.dtype))
 
     counts = patients.mean(tally) * patients.size

@@ -1,6 +1,7 @@
 """From the fitted cells and the published trials' own to the contrasts that a user sees."""
 
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +14,12 @@ from jaxmeta.engine.numerics.checks import first_failure, require
 from jaxmeta.engine.numerics.linalg import nonzero
 from jaxmeta.engine.status import Status
 from jaxmeta.engine.tracing.compiling import compiled
+from jaxmeta.equations.estimators import find_estimator
+from jaxmeta.equations.measures import SMD
 from jaxmeta.transport.kernel.cell import Arms
 from jaxmeta.transport.kernel.inputs import Plan, Published, Studies
 from jaxmeta.transport.kernel.joint import Joint, analyse, analyse_imputed
-from jaxmeta.transport.kernel.own_cells import own_cell
+from jaxmeta.transport.kernel.own_cells import OwnCell, add_unit_error, own_cell
 
 
 class Components(NamedTuple):
@@ -47,17 +50,26 @@ class Contrasts(NamedTuple):
 
 @partial(compiled, static_argnums=0)
 def components(
-    plan: Plan, studies: Studies | None, margins: Margins | None, published: Published, key: Array
+    plan: Plan, studies: Studies | None, margins: Margins | None, summaries: Published, key: Array
 ) -> tuple[Components, Joint | None, Array]:
-    """The whole analysis: every component, the fitted cells, and which trials had 0.5 added."""
-    own = jax.vmap(partial(own_cell, plan))(published)
+    """The whole analysis: every component, the fitted cells, and which trials had 0.5 added.
+
+    `summaries` are those of the sources, and then those of the published trials.
+    """
+    every, skip = jax.vmap(partial(own_cell, plan))(summaries), 0 if studies is None else len(studies.sources)
+    of_sources, own = (jax.tree.map(itemgetter(run), every) for run in (slice(skip), slice(skip, None)))
     normal = jnp.full((*own.arm_variance.shape, plan.arms), jnp.inf)
     estimate, status, noise, variance = (
         p.ravel() for p in (own.estimate, own.status, own.noise, own.variance)
     )
-    parts = Components(estimate, status, noise, jnp.diag(variance), own.arms, own.arm_variance, normal)
+    cov = jnp.diag(variance)
+    if plan.measure == SMD:
+        cov = add_unit_error(
+            cov, jnp.arange(len(cov)).reshape(own.estimate.shape), own.estimate, own.unit_variance
+        )
+    parts = Components(estimate, status, noise, cov, own.arms, own.arm_variance, normal)
     if studies is None:
-        return parts, None, own.corrected
+        return parts, None, every.corrected
     joint = analyse(plan, studies, key) if margins is None else analyse_imputed(plan, studies, margins, key)
     cells, (cov, arm_cov, from_source, _) = joint.grid.summary, joint.variances
     df = jnp.full(arm_cov.shape, jnp.inf)
@@ -65,12 +77,65 @@ def components(
         by_source = jax.vmap(_degrees_of_freedom, (0, 0, 0, None))
         df = jax.vmap(by_source)(cells.arms, arm_cov, from_source, studies.n[studies.targets])
     arm_variance = jnp.diagonal(arm_cov, axis1=-2, axis2=-1)
+    fitted = Components(cells.estimate, cells.status, cells.noise, cov, cells.arms, arm_variance, df)
+    if plan.measure == SMD:
+        fitted = _in_sds(plan, studies, fitted, of_sources)
+    elif plan.outcome.bounds:
+        fitted = _as_summarised(plan, studies, fitted, of_sources, of_sources.corrected)
     joined = jax.tree.map(
         lambda fitted, given: jnp.concatenate([fitted.reshape(-1, *given.shape[1:]), given]),
-        Components(cells.estimate, cells.status, cells.noise, None, cells.arms, arm_variance, df),  # type: ignore[arg-type]
+        fitted._replace(cov=None),  # type: ignore[arg-type]
         parts._replace(cov=None),  # type: ignore[arg-type]
     )
-    return joined._replace(cov=block_diag(cov, parts.cov)), joint, own.corrected
+    return joined._replace(cov=block_diag(fitted.cov, parts.cov)), joint, every.corrected
+
+
+def _as_summarised(
+    plan: Plan, studies: Studies, cells: Components, own: OwnCell, chosen: Array
+) -> Components:
+    """Give the `chosen` sources the own cell of their summary, which keeps its correlation with other cells.
+
+    `cells` has the axes (target, source). With no terms, every cell of a source is its own. In other
+    populations an arm that needed the 0.5 has no estimate.
+    """
+    mine = chosen[None] & ((studies.targets[:, None] == studies.sources[None]) | (not plan.design.terms))
+    old = jnp.diag(cells.cov).reshape(cells.estimate.shape)
+    varied = (cells.status == 0) & (old > cells.noise**2) & ~own.empty[None]
+    scale = jnp.where(varied, jnp.sqrt(own.variance[None] / nonzero(old)), 0)
+    scale, afresh = jnp.where(mine[..., None], scale, 1).ravel(), mine[..., None] & ~varied
+    cov = jnp.where((scale[:, None] == 0) | (scale[None] == 0), 0, cells.cov * scale[:, None] * scale[None])
+    places = jnp.arange(len(cov)).reshape(old.shape)
+    cov = cov.at[places[:, None], places[None]].add(
+        jnp.where(afresh[:, None] & afresh[None], own.variance[None, None], 0)
+    )
+
+    def replaced(fitted: Array, given: Array) -> Array:
+        return jnp.where(mine.reshape(mine.shape + (1,) * (fitted.ndim - 2)), given[None], fitted)
+
+    status = first_failure(cells.status, require(~own.empty[None], Status.ZERO_VARIANCE))
+    normal = jnp.full(cells.df.shape[1:], jnp.inf)
+    given = Components(own.estimate, own.status, own.noise, None, own.arms, own.arm_variance, normal)  # type: ignore[arg-type]
+    return jax.tree.map(replaced, cells._replace(status=status, cov=None), given)._replace(cov=cov)  # type: ignore[arg-type]
+
+
+def _in_sds(plan: Plan, studies: Studies, cells: Components, own: OwnCell) -> Components:
+    """Each source's cells in units of its own pooled SD. By default its own cell is then Hedges' g."""
+    unit = jnp.broadcast_to(own.unit[None, :, None], cells.estimate.shape)
+    cells = cells._replace(
+        estimate=unit * (cells.estimate - own.origin[None]),
+        noise=unit * cells.noise,
+        cov=cells.cov * jnp.outer(unit.ravel(), unit.ravel()),
+    )
+    if plan.estimator is find_estimator("hajek", plan.outcome, False):
+        cells = _as_summarised(plan, studies, cells, own, jnp.ones(len(own.unit), bool))
+    places, estimate = (
+        jnp.swapaxes(part, 0, 1).reshape(len(own.unit), -1)
+        for part in (
+            jnp.arange(unit.size).reshape(unit.shape),
+            jnp.where(cells.status == 0, cells.estimate, 0),
+        )
+    )
+    return cells._replace(cov=add_unit_error(cells.cov, places, estimate, own.unit_variance))
 
 
 def _degrees_of_freedom(arms: Arms, cov: Array, from_source: Array, target_size: Array) -> Array:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxmeta.design.terms import Design
 from jaxmeta.engine.numerics.checks import all_finite, first_failure, require
 from jaxmeta.engine.numerics.dtypes import by_precision
-from jaxmeta.engine.numerics.linalg import Whitening, whiten
+from jaxmeta.engine.numerics.linalg import Whitening, nonzero, whiten
 from jaxmeta.engine.numerics.products import dot
 from jaxmeta.engine.sample import Sample
 from jaxmeta.engine.status import Status
@@ -22,13 +22,14 @@ from jaxmeta.transport.kernel.inputs import Plan, Rows, Studies
 class Frame(NamedTuple):
     """`center` is the mean of the source's eligible rows, and `raw` takes [1, φ] to original units.
 
-    `threshold` holds the target's medians. The whitenings are those of `Coordinates`, and the other fields
-    those of `Setting`.
+    `threshold` holds the target's medians, and `tie` how far a patient at one counts as above it. The
+    whitenings are those of `Coordinates`, and the other fields those of `Setting`.
     """
 
     aim: Array
     observed: Array
     threshold: Array
+    tie: Array
     used: Array
     share: Array
     center: Array
@@ -58,11 +59,31 @@ def with_one(vector: Array) -> Array:
     return jnp.concatenate([jnp.ones(1, vector.dtype), vector])
 
 
-def terms_of(design: Design, threshold: Array, row: Rows) -> Array:
+def terms_of(design: Design, threshold: Array, row: Rows, tie: Array | float = 0.0) -> Array:
     """A row's columns, with medians cut at a target's."""
     if not design.median.any():
         return row.columns
-    return jnp.where(design.median, row.columns > threshold, row.columns)
+    return jnp.where(
+        design.median, jnp.where(row.columns == threshold, tie, row.columns > threshold), row.columns
+    )
+
+
+def _ties(plan: Plan, studies: Studies, j: Array, k: Array) -> tuple[Array, Array]:
+    """How far a patient at the target's median counts as above it, and the share of the target's rows there.
+
+    It is zero, unless that is the source's median too. Then it is what puts half of the source above, so
+    that a source is not moved to a median that it has.
+    """
+    threshold = studies.threshold[j]
+    if not plan.design.median.any():
+        return jnp.zeros_like(threshold), jnp.zeros_like(threshold)
+
+    def shares(row: Rows) -> Array:
+        return jnp.stack([row.columns > threshold, row.columns == threshold]).astype(threshold.dtype)
+
+    (above, at), (_, in_target) = (studies.sample(plan, study).mean(shares) for study in (k, j))
+    shared = plan.design.median & (j != k) & (above < 0.5) & (above + at >= 0.5)
+    return jnp.where(shared, (0.5 - above) / nonzero(at), 0), jnp.where(studies.size[j] > 0, in_target, 0)
 
 
 def _eligible(plan: Plan, aim: Array, used: Array, terms: Array) -> Array:
@@ -92,7 +113,7 @@ def _coordinates(plan: Plan, frame: Frame, terms: Array, scale: Array | None = N
 
 
 def patient_of(plan: Plan, frame: Frame, row: Rows) -> Patient:
-    terms = terms_of(plan.design, frame.threshold, row)
+    terms = terms_of(plan.design, frame.threshold, row, frame.tie)
     eligible = _eligible(plan, frame.aim, frame.used, terms)
     arm = (row.arm == jnp.arange(plan.arms)).astype(terms.dtype)
     return Patient(eligible, terms, _coordinates(plan, frame, terms, eligible), arm, row.outcome)
@@ -120,9 +141,10 @@ def make_frame(
     """The frame of the cell for target j and source k, and a status."""
     design, used, threshold = plan.design, studies.known[j] & studies.known[k], studies.threshold[j]
     aim, phi = jnp.where(used, aim, 0), tuple(range(design.moments))
+    tie, tied = _ties(plan, studies, j, k)
 
     def weighted_terms(row: Rows) -> tuple[Array, Array]:
-        terms = terms_of(design, threshold, row)
+        terms = terms_of(design, threshold, row, tie)
         return _eligible(plan, aim, used, terms), terms
 
     share, center, cov = source.moments(weighted_terms)
@@ -133,8 +155,9 @@ def make_frame(
     whitenings = {places: whitening(places) for places in dict.fromkeys([phi, design.model, design.gate])}
     frame = Frame(
         aim=aim,
-        observed=observed,
+        observed=observed + tie * tied,
         threshold=threshold,
+        tie=tie,
         used=used,
         share=share,
         center=center,

@@ -55,7 +55,9 @@ class Plan:
         """Sizes are kept only where an option needs them, so that they cause no compilation otherwise."""
         outcome = OUTCOMES[outcome_type]
         return cls(
-            estimator=find_estimator(options.estimator, outcome, options.allocation is not None),
+            estimator=outcome.estimator(
+                find_estimator(options.estimator, outcome, options.allocation is not None)
+            ),
             measure=outcome.measure(options.measure),
             outcome=outcome,
             weighting=options.weighting,
@@ -137,14 +139,16 @@ class Studies(NamedTuple):
 
 
 class Published(NamedTuple):
-    """The arms of the trials of summaries, on the axes (trial, arm). An arm that a trial lacks has size 0.
+    """The summaries of trials' arms, on the axes (trial, arm). An arm that a trial lacks has size 0.
 
-    `estimate` and `se` are a trial's reported effect where that must stand in for its arms, and else NaN.
+    `level` and `variance` give a trial's reported effects where those stand in for its arms, and
+    else are NaN.
     """
 
     size: Array
     mean: Array
     sd: Array
-    estimate: Array
-    se: Array
+    exposure: Array
+    level: Array
+    variance: Array
     status: Array

@@ -53,7 +53,8 @@ def _with_pseudo_patients(plan: Plan, studies: Studies, margins: Margins, key: A
     columns = jnp.zeros((blocks, len(design.terms), width))
     for i, term in enumerate(design.terms):
         columns = columns.at[:, i].set(design.column(term, values, origin))
-    drawn = Rows(columns, jnp.full((blocks, width), -1, studies.rows.arm.dtype), jnp.zeros((blocks, width)))
+    outcome = jnp.zeros((blocks, *studies.rows.outcome.shape[1:]))
+    drawn = Rows(columns, jnp.full((blocks, width), -1, studies.rows.arm.dtype), outcome)
     return studies._replace(rows=jax.tree.map(lambda *parts: jnp.concatenate(parts), studies.rows, drawn))
 
 

@@ -136,6 +136,14 @@ def test_ranks_keep_their_direction_when_pooled_again(run):
     assert first_rank("fifth").treatment == "C"
 
 
+@pytest.mark.parametrize("none", ["", "--covariates ''"])
+def test_covariates_may_be_left_out(none, run):
+    assert run(f"{HARM} --no-pool --out out").code == 0
+    expected = jm.load("out").to_frame()
+    assert run(f"{HARM.replace('--covariates age', none)} --out out").code == 0
+    pd.testing.assert_frame_equal(jm.load("out").to_frame(), expected)
+
+
 def damaged(change):
     record = json.loads((RELEASED / "plain.json").read_text())
     change(record)

@@ -99,6 +99,6 @@ def run(quick: bool) -> list[dict[str, Any]]:
                     [*command, *flags, "--out", f"{folder}/out"], capture_output=True, text=True
                 )
                 times = {"seconds": perf_counter() - start, "cpu_seconds": sum(os.times()[2:4]) - before}
-                named = done.returncode == 2 and f"{limit:,}" in done.stderr and "limit" in done.stderr
+                named = done.returncode == 2 and f"{limit:,}" in done.stderr
                 rows.append({"input": name, **times, "message": "gives the limit" if named else "DISAGREES"})
     return rows

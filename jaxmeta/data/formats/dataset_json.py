@@ -22,7 +22,7 @@ def read_dataset_json(name: str, content: bytes) -> pd.DataFrame:
         rows = [*rows, *map(json.loads, lines)]
         limits.require_rows(name, len(rows))
         headers = [str(column["name"]) for column in columns]
-        if records not in (None, len(rows)):
+        if records not in (None, len(rows), str(len(rows))):
             raise ValueError(f"it has {len(rows):,} rows, and says that it has {records}")
         for number, row in enumerate(rows, 1):
             if not isinstance(row, list) or len(row) != len(headers):

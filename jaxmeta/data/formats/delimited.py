@@ -36,8 +36,6 @@ def read_delimited(name: str, content: bytes, wanted: Collection[str], options: 
     text, encoding_note = decode(name, content, options.encoding)
     if "\r" in text:
         text = re.sub(r"\r+\n|\r", "\n", text)
-    if (lines := text.count("\n") - 1) > limits.MAX_ROWS + HEADER_ROWS:
-        limits.require_rows(name, lines)
 
     sample = text[:_SAMPLE].split("\n", HEADER_ROWS)[:HEADER_ROWS]
     heads = {separator: split_rows(name, "\n".join(sample), separator) for separator in SEPARATORS}
@@ -53,6 +51,7 @@ def read_delimited(name: str, content: bytes, wanted: Collection[str], options: 
     reader = csv.reader(sample, delimiter=separator, skipinitialspace=True)
     list(islice(reader, position + 1))
     body = "".join(text.split("\n", reader.line_num)[reader.line_num :])
+    limits.require_rows(name, body.rstrip().count("\n") + 1)
     frame, widths, overflows = _parse(name, body, separator, len(headers))
     rows = pd.RangeIndex(len(frame)) + position + 2
     if '"' in body:

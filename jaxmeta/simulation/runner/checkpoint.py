@@ -30,6 +30,10 @@ from jaxmeta.simulation.scenarios import Scenario, describe, label_scenarios, sp
 
 FORMAT_VERSION = 1
 _APPLICATION = int.from_bytes(b"jxmt")
+_OLD_DEFAULT = (
+    " There standardize's default was the sandwich, so a run that named no variance resumes with "
+    "variance='sandwich'."
+)
 _DIFFERENCES = {
     "seed": "another seed",
     "replications": "another number of replications",
@@ -182,12 +186,12 @@ class Checkpoint:
             writer = ", ".join(map(" ".join, (versions or {"jaxmeta": "0.1.0"}).items()))
             raise self._refusal(
                 f"is from a run with other code, options or closed-over values{where}: {evidence}. "
-                f"It was written with {writer}."
+                f"It was written with {writer}.{'' if versions else _OLD_DEFAULT}"
             )
         note = (
             "The checkpoint's replications are from another version of jaxmeta, JAX or NumPyro. Replayed, "
-            "they agree within the noise of the analysis's own random numbers, such as NUTS's, and not digit "
-            "for digit. A change that is smaller than that noise would not be seen."
+            "most agree but for rounding. The others agree only within the noise of the analysis's own "
+            "random numbers, as when rounding tips a step of NUTS."
         )
         if verdict is Verdict.WITHIN_NOISE and note not in self.notes:
             self.notes.append(note)

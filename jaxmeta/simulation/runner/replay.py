@@ -1,8 +1,8 @@
 """Whether a changed program still gives a checkpoint's results, judged by running some of them again.
 
-Most analyses must agree but for rounding. NUTS may not: rounding can tip one step, and the chain is
-another from there on. So after an upgrade, results that move with the analysis's key need only look like
-one more key's.
+Results must agree but for rounding. Rounding can tip a step of NUTS, and the chain is another from there on,
+so after an upgrade a few may differ by the sampler's noise. Most must still agree, because a real change,
+such as the jackknife for the sandwich, can move every result by less than that noise.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,7 +16,8 @@ from jaxmeta.simulation.runner.chunks import Job
 
 _FIELDS = ("estimate", "variance", "lower limit", "upper limit", "status", "truth")
 _FIRST, _ODD, _OTHER_KEYS = 32, 8, 6
-_WILD = 50  # t on 5 degrees of freedom passes it once in 16 million draws
+_MOST_TIPPED = 0.25
+_WILD = 20  # standard deviations, estimated from six keys: chance passes it about once in 100,000
 # Of the spread between replications. Monte Carlo error falls to 1e-3 of it at a million replications.
 _TOLERANCE = {"float64": 1e-6, "float32": 1e-3}
 
@@ -50,10 +51,10 @@ def replay(
     differs[..., STATUS] = False  # a failure has no numbers, which shows it, and its reason may be reworded
     if not differs.any():
         return Verdict.SAME, ""
-    if upgraded:
+    if upgraded and differs.any((1, 2)).mean() <= _MOST_TIPPED:
         others = again(rows, range(2, 2 + _OTHER_KEYS))
         noisy = ~_close(others, new, slack).all((0, 1))
-        differs &= ~(noisy & _exchangeable(old, others, differs))
+        differs &= ~(noisy & _within_noise(old, others)[..., None])
         if not differs.any():
             return Verdict.WITHIN_NOISE, ""
     at = row, element, field = tuple(np.argwhere(differs)[0])
@@ -81,20 +82,10 @@ def _chosen(stored: np.ndarray, oddness: np.ndarray) -> np.ndarray:
     return np.unique(np.concatenate([first, extreme, failed]))
 
 
-def _exchangeable(old: np.ndarray, others: np.ndarray, differs: np.ndarray) -> np.ndarray:
-    """For each element and field: are the old results neither shifted nor scattered beside other keys'?
-
-    With no change z is nearly t on 5 degrees of freedom, whose absolute value has a median of 0.73, and a
-    median of n has a standard error of 1.3/√n. Medians let a few chains fail on either side.
-    """
-    table = pd.DataFrame(others.reshape(len(others), -1))
-    with np.errstate(all="ignore"):
-        mean, sd = (part.to_numpy().reshape(old.shape) for part in (table.mean(), table.std()))
-        z = np.where(differs, (old - mean) / (sd * np.sqrt(1 + 1 / len(others))), 0)
+def _within_noise(old: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """For each replication and element: is the old estimate like those that other keys give?"""
+    table = pd.DataFrame(others[..., ESTIMATE].reshape(len(others), -1))
+    mean, sd = (part.to_numpy().reshape(old.shape[:2]) for part in (table.mean(), table.std()))
     # An estimate at a bound may have no noise of its own, so it is given the usual amount.
-    far = np.abs(old - mean) > _WILD * np.fmax(sd, _median(np.where(sd > 0, sd, np.nan)))
-    wild = np.asarray(far[..., ESTIMATE].any(0))
-    z = z[:_FIRST]  # the others were chosen for being odd
-    shift, scatter = np.abs(_median(z)), np.median(np.where(np.isnan(z), np.inf, np.abs(z)), 0)
-    limit = 5 * 1.3 / np.sqrt(len(z))
-    return (shift <= limit) & (scatter <= 0.73 + limit) & ~wild[:, None]
+    sd = np.fmax(sd, _median(np.where(sd > 0, sd, np.nan)))
+    return ~(np.abs(old[..., ESTIMATE] - mean) > _WILD * sd)

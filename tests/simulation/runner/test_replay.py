@@ -57,21 +57,22 @@ def test_a_change_to_one_rare_replication_is_seen(tmp_path):
             run(analysis=capped, checkpoint=tmp_path / name, replications=100)
 
 
-def sampler(stream=0, shift=0.0, noise=0.01, exact=0.0, rare=0.0):
-    """Like NUTS: another `stream` stands for chains that rounding has sent elsewhere."""
+def sampler(tipped=-jnp.inf, shift=0.0, exact=0.0):
+    """Like NUTS after a change of rounding: where y[2] is below `tipped`, the chain is another."""
 
     def analysis(y, key):
-        error = noise * jax.random.normal(jax.random.fold_in(key, stream))
-        return {"mean": y.mean() + rare * (y.mean() > 0.25) + shift + error, "first": y[0] + exact}
+        other = y[2] < tipped
+        noise = 0.01 * jax.random.normal(jax.random.fold_in(key, other.astype(int)))
+        return {"mean": y.mean() + noise + other * shift, "first": y[0] + other * exact}
 
     return analysis
 
 
-def test_after_an_upgrade_other_chains_go_on_with_a_warning_that_stays(tmp_path):
+def test_after_an_upgrade_a_few_other_chains_go_on_with_a_warning_that_stays(tmp_path):
     study = halved(tmp_path / "file", upgraded=True, analysis=sampler())
     for resumed in (200, 400):
         with pytest.warns(jm.JaxmetaWarning, match="within the noise"):
-            assert run(analysis=sampler(stream=1), **study).resumed == resumed
+            assert run(analysis=sampler(-1.3), **study).resumed == resumed
 
 
 @pytest.mark.long
@@ -79,10 +80,9 @@ def test_after_an_upgrade_other_chains_go_on_with_a_warning_that_stays(tmp_path)
     ("upgraded", "change"),
     [
         (False, {}),
-        (True, {"analysis": sampler(stream=1, shift=0.02)}),
-        (True, {"analysis": sampler(stream=1, noise=0.002)}),
-        (True, {"analysis": sampler(stream=1, exact=1e-4)}),
-        (True, {"analysis": sampler(stream=1, rare=1.0)}),
+        (True, {"analysis": sampler(jnp.inf)}),
+        (True, {"analysis": sampler(-1.3, shift=1.0)}),
+        (True, {"analysis": sampler(-1.3, exact=1e-4)}),
         (True, {"generate": lambda key: jax.random.normal(key, (21,))}),
         (True, {"truth": lambda data: {"mean": data[1] + 1e-4, "first": 0}}),
     ],
@@ -91,16 +91,21 @@ def test_noise_excuses_no_other_change(tmp_path, upgraded, change):
     before = {"analysis": sampler(), "truth": lambda data: {"mean": data[1], "first": 0}}
     study = halved(tmp_path / "file", upgraded, **before)
     with pytest.raises(jm.InputError, match="other code"):
-        run(**study | before | {"analysis": sampler(stream=1)} | change)
+        run(**study | before | {"analysis": sampler(-1.3)} | change)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", COMMANDS)
-def test_a_half_finished_checkpoint_of_the_release_opens_and_resumes(name, tmp_path):
+def test_a_half_finished_checkpoint_of_the_release_opens_and_resumes(name, tmp_path, capsys):
     path = shutil.copy(Path(__file__).with_name("released") / f"{name}.checkpoint", tmp_path)
     held = jm.load(path)
     assert set(held["replication"]) == set(range(32))
     flags = f"{COMMANDS[name]} --seed 1 --checkpoint {path}"
+    if name == "pipeline":  # which follows the default variance, where the paper's studies name theirs
+        command(flags, code=2)
+        assert "resumes with --variance sandwich" in " ".join(capsys.readouterr().err.split())
+        pd.testing.assert_frame_equal(jm.load(path), held)
+        flags += " --variance sandwich"
     summary = command(flags, tmp_path)
     assert (summary["replications"] == 64).all()
     whole = jm.load(path)

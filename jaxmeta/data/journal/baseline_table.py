@@ -101,7 +101,8 @@ def _read(
             account.settle(row, "skipped")
             continue
         try:
-            entries += [namer.entry(row, reading) for reading in interpreter.read(row, form)]
+            for reading in interpreter.read(row, form):
+                entries += namer.entries(row, reading)
         except Unclear as unclear:
             account.leave_out(row, str(unclear))
     return entries

@@ -69,7 +69,17 @@ class Namer:
     outcome: str | None
     sizes: Sequence[float]
 
-    def entry(self, row: Row, reading: Reading) -> Entry:
+    def entries(self, row: Row, reading: Reading) -> list[Entry]:
+        """A row such as "Sex (male)" serves both a category "sex" and a yes/no of that name."""
+        entry = self._entry(row, reading)
+        is_both = (
+            row not in self.names
+            and not reading.level
+            and entry.name in (f"{fold(row.subject)}_{sex}" for sex in ("male", "female"))
+        )
+        return [entry, *[Entry(row, reading, fold(row.subject))] * is_both]
+
+    def _entry(self, row: Row, reading: Reading) -> Entry:
         counted = any(figures.keys() & {"count", "pct"} for figures in reading.values.values())
         owner = row
         only_n = all(figures.keys() == {"n"} for figures in reading.values.values()) and not row.is_heading

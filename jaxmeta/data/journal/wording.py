@@ -1,6 +1,7 @@
 """What the words of a table say: its statistics, the subject of a row, units, sexes and sizes."""
 
 import re
+from collections.abc import Sequence
 from functools import lru_cache
 
 Form = tuple[str, ...]
@@ -82,7 +83,7 @@ _COMPARISON = re.compile(
     re.IGNORECASE,
 )
 SIZE = re.compile(
-    r"[(\[]?\s?(?:total )?\bn\d?\s?[=:]\s?(\d{1,3}(?:[,. ]\d{3})+(?!\d)|\d{1,9})(?![.,]?\d)"
+    r"(?:[(\[]\s?(?:total )?)?\bn\d?\s?[=:]\s?(\d{1,3}(?:[,. ]\d{3})+(?!\d)|\d{1,9})(?![.,]?\d)"
     rf"(?: {_PEOPLE})?(?:[,;]? ?\(?[\d.]+ ?%\)?)?\s?[)\]]?",
     re.IGNORECASE,
 )
@@ -151,7 +152,7 @@ def is_about_sex(label: str) -> bool:
     return bool(re.search(r"\b(sex|gender)\b", label, re.IGNORECASE))
 
 
-def levels_in(label: str) -> list[str]:
+def levels_in(label: str) -> Sequence[str]:
     """The levels that a label lists, as "Sex (M/F)" does. In "Grade I/II" nothing shows where they start."""
     for part in re.split(
         r"[()\[\],;—]|: |\b(?:sex|gender)\b", without_statistics(label), flags=re.IGNORECASE

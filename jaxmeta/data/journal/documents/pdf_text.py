@@ -97,10 +97,13 @@ def _heading(lines: list[str], body: list[tuple[str, list[str]]]) -> tuple[list[
         return [f"{name.strip()} {size[0]}" for name, size in zip(names, sizes, strict=True)], bool(tail)
 
     # The names are on a line of their own, so only their number shows where each ends.
-    text, tests = re.subn(r"(?i)\s(p([- ]?value)?|SMD)(?![\w-])\W*", " ", SIZE.sub("", _without_corner(text)))
+    text, tests = re.subn(
+        r"(?i)\s(p([- ]{0,2}value)?|SMD)(?![\w-])\W*", " ", SIZE.sub("", _without_corner(text))
+    )
     counts = Counter(sum(_shape(figure) == "compound" for figure in figures) for _, figures in body)
     count = len(sizes) or next((count for count, _ in counts.most_common() if count), 0)
-    for gap in (r"\s{2,}", r"\s+", r"\s+(?=[A-Z]\w)", r"(?<=[gG]roup)\s+"):
+    last_word = "".join(text.split()[-1:])  # as in "Usual care group  Exercise group"
+    for gap in (r"\s{2,}", r"\s+", r"\s+(?=[A-Z]\w)", rf"(?i)(?<={re.escape(last_word)})\s+"):
         if len(names := re.split(gap, text.strip())) == count:
             printed = [size[0] for size in sizes] or [""] * count
             return [f"{name} {size}" for name, size in zip(names, printed, strict=True)], bool(tests)

@@ -189,7 +189,7 @@ def _name(cell: Cell) -> str:
     cut = next(
         (at for at in starts if names_only_statistics(name[at:]) and (not at or name[at:] != "N")), None
     )
-    return name[:cut].strip(" ,;:(") or ("Total" if cell.text.lower().startswith("total n") else "")
+    return name[:cut].strip(" ,;:(")
 
 
 def _statistics(rows: list[list[Cell]], column: int) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 from jaxmeta.data.journal.documents.printed_table import Cell
 from jaxmeta.data.journal.figures import Figures, Unclear, decimal_mark, is_figure, parse_figures
 from jaxmeta.data.journal.layout.heading import Heading, PrintedArm, names_only_statistics
-from jaxmeta.data.journal.wording import SIZE, Form, forms_in, subject_of
+from jaxmeta.data.journal.wording import CENTRES, SIZE, Form, forms_in, subject_of
 from jaxmeta.data.text import MISSING, fold, shown
 
 _LONGEST_LABEL = 300
@@ -118,6 +118,7 @@ def read_rows(grid: list[list[Cell]], heading: Heading, decimal: str | None) -> 
             row.marks = row.marks.union(*(cell.marks for cell in cells.values()))
             _fill(row, cells, heading.arms, statistics, decimal)
     _spell_out_no(rows)
+    rows = list(_with_n_apart(rows))
     last = max(
         (at for at, row in enumerate(rows) if any(map(is_figure, row.printed.values()))), default=len(rows)
     )
@@ -196,6 +197,16 @@ def _joined(cells: list[Cell]) -> str:
         set_off = text.endswith("±") or cell.text[0] in "([±"
         text += f" {cell.text}" if set_off else f" ({cell.text})"
     return text
+
+
+def _with_n_apart(rows: list[Row]) -> Iterator[Row]:
+    """Above "Mean (SD)", a row "Age, n" is a heading and the number assessed."""
+    for row, below in itertools.zip_longest(rows, rows[1:]):
+        measured = below and not below.subject and any(form[0] in CENTRES for form in forms_in(below.label))
+        if measured and row.subject and row.sizes and forms_in(row.label) == (("count",),):
+            yield Row(row.number, row.subject, row.depth, row.bold, row.marks)
+            row.label, row.depth, row.bold = "n", below.depth, False
+        yield row
 
 
 def _spell_out_no(rows: list[Row]) -> None:

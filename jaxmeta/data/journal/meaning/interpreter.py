@@ -135,7 +135,8 @@ class Interpreter:
             raise Unclear("it has several figures in place of one mean or median")
         cells = row.cells.values()
         in_cells = {cell.levels for cell in cells}
-        levels = (len(in_cells) == 1 and in_cells.pop()) or next(filter(None, map(levels_in, labels)), ())
+        listed = [*(in_cells if len(in_cells) == 1 else ()), *map(levels_in, labels)]
+        levels: Sequence[str] = next(filter(None, listed), ())
         if levels and all(len(cell.ratio) == len(levels) for cell in cells):
             if readings := counts.read_levels(row, self.sizes, levels):
                 return readings

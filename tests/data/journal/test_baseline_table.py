@@ -172,4 +172,5 @@ Pain score||
     (study,) = trials.studies
     means = [study.means[name, None].value for name in ("age", "male", "smoker")]
     np.testing.assert_allclose(means, [52.4, 28 / 61, 0.2])
+    assert study.variances["age"].value == pytest.approx(9**2 * 59 / 61)
     assert [arm.size for arm in study.arms.values()] == [20, 32]

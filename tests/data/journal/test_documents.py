@@ -153,6 +153,7 @@ def edited_word(edit):
         (lambda: PRINTERS["jats"](ROWS, "").partition(b".1<")[0], "XML is damaged"),
         (lambda: PRINTERS["rtf"](ROWS, "")[:-1], "cut short"),
         (lambda: (SAMPLES / "manuscript.docx").read_bytes()[:-30], "not a whole Word document"),
+        (lambda: "", "it is empty"),
         (lambda: b"%PDF-1.7\n", "is a PDF"),
         (lambda: "<table-wrap><graphic/></table-wrap>", "A picture"),
         (lambda: PAGE.replace('colspan="2"', 'colspan="999999999"'), "limit of 1,000 rows, 200 columns"),

@@ -31,6 +31,8 @@ _LATEX_LAYOUT = re.compile(
 
 def text_table(text: str) -> PrintedTable:
     lines = text.rstrip().splitlines()
+    if not lines:
+        raise InputError("it is empty")
     require_size(len(lines), 1)
     if len(text) > _LONGEST:
         raise InputError(f"it is over the limit of {_LONGEST:,} characters for a table as text")

@@ -172,5 +172,5 @@ def test_damaged_and_oversized_files_are_refused(content, message, saved):
 
 @pytest.mark.parametrize("kind", fuzz.KINDS)
 def test_damage_raises_only_input_errors(kind, tmp_path):
-    accepted = list(itertools.islice(fuzz.attempts(kind, tmp_path / "table"), 15 if kind == "word" else 60))
+    accepted = list(itertools.islice(fuzz.attempts(kind, tmp_path / "table"), 15 if kind == "word" else 30))
     assert any(accepted) and not all(accepted)

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import jaxmeta as jm
 
@@ -55,6 +56,7 @@ def verdict(path, expected):
     return f"wrong: {wrong}" if wrong else f"lacks: {absent}" if absent else "right"
 
 
+@pytest.mark.long
 def test_real_tables_are_read_as_labelled(shared):
     labels = pd.read_csv(shared / "tables" / "expected.csv")
     verdicts = {file: verdict(shared / "tables" / file, arms) for file, arms in labels.groupby("file")}

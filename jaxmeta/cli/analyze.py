@@ -58,7 +58,12 @@ def analyze(
         **TrialsRequest.among(options),
         **FileOptions.among(options),
     }
-    trials = jm.read_trials(**read)
+    from jaxmeta.data.reading import read_request
+
+    every_target = settings["targets"] is None
+    trials = read_request(
+        patients, aggregate, TrialsRequest.of(options), FileOptions.of(options), every_target
+    )
     Options(**settings).measure_for(trials.analysed_as)
     studies = [study.name for study in trials.studies]
     comparisons = [_comparison(text, trials, studies) for text in indirect or ()]

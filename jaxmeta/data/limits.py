@@ -26,3 +26,11 @@ def require_studies(name: str, column: str, studies: int) -> None:
             f"{name}, column {column!r} holds {studies:,} studies, and the limit is {MAX_CELLS:,} cells. "
             "If it identifies patients, name the right column with study=."
         )
+
+
+def require_cells(cells: int) -> None:
+    if cells > MAX_CELLS:
+        raise InputError(
+            f"The analysis has {cells:,} cells, and the limit is {MAX_CELLS:,}. "
+            "Choose fewer populations with targets=, or give some trials as summaries."
+        )

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxmeta.data import passed_over
+from jaxmeta.data import limits, passed_over
 from jaxmeta.data.covariates import read_covariate
 from jaxmeta.data.formats.loading import Source
 from jaxmeta.data.formats.table import Findings
@@ -51,7 +51,19 @@ def read_trials(
     ipd: One row per patient: a path or DataFrame, a dict of them by study, a list of files, or None.
     aggregate: One row per arm of the studies without patient rows: a path or DataFrame.
     """
-    request, options = TrialsRequest.of(locals()), FileOptions.of(locals())
+    return read_request(ipd, aggregate, TrialsRequest.of(locals()), FileOptions.of(locals()))
+
+
+def read_request(
+    ipd: Patients | None,
+    aggregate: Source | None,
+    request: TrialsRequest,
+    options: FileOptions,
+    every_target: bool = False,
+) -> Trials:
+    """`read_trials`. If `every_target` will be wanted, too many cells are refused before the slow part."""
+    outcome, network, ddof = request.outcome, request.network, request.ddof
+    treated, control = request.treated, request.control
     findings = Findings()
     tables = load_patients(ipd, request, options, findings)
     summaries = None if aggregate is None else load_aggregate(aggregate, request, options, findings)
@@ -73,6 +85,17 @@ def read_trials(
             findings.add(str(error))
         findings.stop_if_any()
 
+    if every_target:
+        trials = [(patients, rows) for patients in tables for rows in patients.members.values()]
+        targets = len(trials) + len(summaries.studies if summaries else ())
+        sources = (
+            len({*map(treatments.code, patients.arms_in(rows))} - {-1}) > 1
+            for patients, rows in trials
+            if patients.records(outcome, rows)
+        )
+        # The margin allows for trials that dropped rows leave with one arm. `standardize` counts exactly.
+        if (cells := targets * sum(sources)) > 1.2 * limits.MAX_CELLS:
+            limits.require_cells(cells)
     studies: list[Study] = [*patient_studies(tables, kinds, treatments, request, findings)]
     if summaries:
         studies += [

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -47,6 +48,11 @@ def clean(cell: object) -> str:
 
 def fold(label: object) -> str:
     """What two spellings of a name share: letter case, and spaces for underscores, do not matter."""
+    return _folded(label) if isinstance(label, str) else _folded.__wrapped__(label)
+
+
+@lru_cache(maxsize=4096)  # headers and arms are folded again for each column and study
+def _folded(label: object) -> str:
     return unicodedata.normalize("NFKC", clean(label)).casefold().replace(" ", "_")
 
 

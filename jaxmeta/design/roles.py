@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmeta.data.limits import MAX_CELLS
+from jaxmeta.data.limits import require_cells
 from jaxmeta.data.text import fold
 from jaxmeta.design.options import Options
 from jaxmeta.errors import InputError, require_choice, require_fraction, suggestion
@@ -46,11 +46,7 @@ class Roles:
             raise InputError("No study has an outcome in both arms, so there is no effect to estimate.")
         targets = targets if sources else []
         cells = len(published) + len(targets) * sum(max(len(treatments[k]) - 1, 1) for k in sources)
-        if cells > MAX_CELLS:
-            raise InputError(
-                f"The analysis has {cells:,} cells, and the limit is {MAX_CELLS:,}. "
-                "Choose fewer populations with targets=, or give some trials as summaries."
-            )
+        require_cells(cells)
         given = [j for j in targets if j in summaries]
         imputed, given = (given, []) if options.imputations else ([], given)
         with_rows = [j for j in targets if j not in summaries]

@@ -26,6 +26,17 @@ def test_too_many_summaries_are_refused_before_any_is_read(monkeypatch):
         jm.read_trials(refusals.patients(5), refusals.summaries(10_001), outcome="y", covariates="z0")
 
 
+def test_the_command_counts_cells_before_it_reads_each_study(tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("JAXMETA_CACHE", "")
+    monkeypatch.delattr(reading, "patient_studies")
+    refusals.patients(120, each=4).to_csv(tmp_path / "ipd.csv", index=False)
+    with pytest.raises(SystemExit, match="2"):
+        main(
+            ["analyze", "--outcome", "y", "--ipd", str(tmp_path / "ipd.csv"), "--out", str(tmp_path / "out")]
+        )
+    assert "14,400 cells, and the limit is 10,000" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     "form", ["({sum})**5", "({sum})^999999999", "{product}", "({sum}):({sum}):({sum}):({sum})"]
 )

@@ -51,7 +51,7 @@ def read_r_file(name: str, content: bytes, wanted: Collection[str], options: Fil
         return expand(state)
 
     usual = rdata.parser.DEFAULT_ALTREP_MAP
-    expanders = {**usual, **{key: partial(bounded, usual[key]) for key in usual if b"compact" in key}}
+    expanders: Any = {**usual, **{key: partial(bounded, usual[key]) for key in usual if b"compact" in key}}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of extensions, and of objects that may never be used

@@ -305,6 +305,7 @@ def keep_numbers(name: str, columns: Sequence[Column], remedy: str, findings: Fi
             wrong = column.numbers.text | (column.numbers.words & (not binary))
             column.refuse(findings, wrong, f"is not a number. {remedy}")
         column.refuse(findings, np.isinf(values), "is not finite. Correct it, or leave the cell empty.")
+        column.refuse(findings, np.abs(values) > 1e150, "is too large to square. Correct it, or rescale it.")
         column.patients.values[name] = values
         _note_missing_codes(column, findings)
     return binary

@@ -12,10 +12,10 @@ from jaxmeta.data.formats.table import Findings
 from jaxmeta.data.outcomes import OutcomeKind, read_outcome
 from jaxmeta.data.patients import Patients, PatientTable, load_patients, patient_studies
 from jaxmeta.data.published.aggregate_table import Aggregate, load_aggregate
-from jaxmeta.data.published.studies import published_arms, summary_study
+from jaxmeta.data.published.studies import has_outcome, published_arms, summary_study
 from jaxmeta.data.request import FileOptions, Request, SummaryRequest, TrialsRequest
 from jaxmeta.data.text import TOTALS, clean, fold
-from jaxmeta.data.treatments import choose_treatments, every_arm, several
+from jaxmeta.data.treatments import Treatments, choose_treatments, every_arm, several
 from jaxmeta.data.trials import ArmOutcome, Covariate, OutcomeType, Study, Trials
 from jaxmeta.errors import InputError, suggestion
 from jaxmeta.options import takes
@@ -86,16 +86,7 @@ def read_request(
         findings.stop_if_any()
 
     if every_target:
-        trials = [(patients, rows) for patients in tables for rows in patients.members.values()]
-        targets = len(trials) + len(summaries.studies if summaries else ())
-        sources = (
-            len({*map(treatments.code, patients.arms_in(rows))} - {-1}) > 1
-            for patients, rows in trials
-            if patients.records(outcome, rows)
-        )
-        # The margin allows for trials that dropped rows leave with one arm. `standardize` counts exactly.
-        if (cells := targets * sum(sources)) > 1.2 * limits.MAX_CELLS:
-            limits.require_cells(cells)
+        _count_cells(tables, summaries, treatments, request)
     studies: list[Study] = [*patient_studies(tables, kinds, treatments, request, findings)]
     if summaries:
         studies += [
@@ -130,6 +121,26 @@ def read_request(
         inputs={name: digest for table in inputs for name, digest in table.inputs.items()},
         _readings=tuple(sorted(readings, key=lambda one: one.study)),
     )
+
+
+def _count_cells(
+    tables: Sequence[PatientTable], aggregate: Aggregate | None, treatments: Treatments, request: Request
+) -> None:
+    """Refuse what is sure to be too many cells. `standardize` counts them exactly."""
+
+    def compares(labels: Iterable[str]) -> bool:
+        return len({*map(treatments.code, labels)} - {-1}) > 1
+
+    trials = [(patients, rows) for patients in tables for rows in patients.members.values()]
+    sources = sum(one.records(request.outcome, rows) and compares(one.arms_in(rows)) for one, rows in trials)
+    cells = sources * len(trials)
+    if aggregate:
+        for study in aggregate.studies:
+            arms = [aggregate.arm_labels[row] for row in study.arms]
+            cells += sources + (compares(arms) and has_outcome(aggregate, study))
+    # Dropped rows may leave some trials with one arm, and so with no cells.
+    if request.missing != "drop" or cells > 2 * limits.MAX_CELLS:
+        limits.require_cells(cells)
 
 
 def read_variables(

@@ -29,7 +29,7 @@ MODIFIERS = {
     "shared by the active treatments": np.outer([0, 1, 1, 1], np.full(4, 0.25)),
 }
 DISTANCES = {"near": 0.0, "one SD away": 1.0}
-TRIALS = 12
+TRIALS, _MOST = 12, 10_000
 METHODS = {"reml": {"method": "reml"}, "nuts": {"method": "nuts", "draws": 250, "warmup": 60}}
 # Trials of two arms, each as its treatment and its baseline.
 LONE = ("AC",) * 3 + ("BC", "DC", "EC", "FC", "GC", "HC")
@@ -137,21 +137,25 @@ def _rows(table: pd.DataFrame, **about: Any) -> list[dict]:
     return [about | {"quantity": name, "rate": hits.mean(), "se": hits.sem()} for name, hits in table.items()]
 
 
-def replicate(design: Any, settings: dict[str, Any], replications: int, *methods: str) -> list[dict]:
-    """Each quantity's rate in each setting and by each method, with its Monte Carlo standard error."""
-
-    def one(value: Any, key: jax.Array) -> dict[str, Any]:
+def replication(design: Any, value: Any, number: int, *methods: str) -> dict[str, dict[str, Any]]:
+    """What each method got right. Traced whole, a design of forty trials takes minutes to compile."""
+    with jax.enable_x64(True):
+        key = jax.random.split(jax.random.key(1), _MOST)[number]
         (effects, hits), seed = design(key, value), jax.random.fold_in(key, 99)
         fits = {method: jm.pool(effects, seed=seed, **METHODS[method]) for method in methods}
-        return {method: hits(fit) | {"failed": fit.status != 0} for method, fit in fits.items()}
+        return {
+            method: jax.device_get(hits(fit)) | {"failed": fit.status != 0} for method, fit in fits.items()
+        }
 
+
+def replicate(design: Any, settings: dict[str, Any], replications: int, *methods: str) -> list[dict]:
+    """Each quantity's rate in each setting and by each method, with its Monte Carlo standard error."""
     rows = []
-    with jax.enable_x64(True):
-        study = compiled(lambda keys, value: jax.lax.map(partial(one, value), keys))
-        keys = jax.random.split(jax.random.key(1), replications)
-        for setting, value in settings.items():
-            for method, found in jax.device_get(study(keys, value)).items():
-                rows += _rows(pd.DataFrame(found), setting=setting, method=method)
+    for setting, value in settings.items():
+        found = [replication(design, value, number, *methods) for number in range(replications)]
+        for method in methods:
+            table = pd.DataFrame([one[method] for one in found], dtype=float)
+            rows += _rows(table, setting=setting, method=method)
     return rows
 
 
@@ -179,7 +183,7 @@ def run(quick: bool) -> list[dict]:
     methods, share = (("reml",), 10) if quick else (tuple(METHODS), 1)
     rows = replicate(network, MODIFIERS, 400 // share, *methods)
     rows += replicate(external, DISTANCES, 1000 // share, *methods)
-    for trials, count in {12: 1000, 20: 600, 40: 300}.items():
+    for trials, count in {12: 1000, 20: 1000, 40: 500}.items():
         rows += replicate(partial(variances, trials), {f"{trials} trials": None}, count // share, *methods)
     for trials in (4, 8):
         rows += replicate(partial(no_heterogeneity, trials), {f"{trials} alike": None}, 2000 // share, "reml")

@@ -216,3 +216,25 @@ def far_cells(effects: Effects) -> set[tuple[str, str]]:
     sizes = effects.to_frame().query("status == 'ok'").groupby(["target", "source"])["ess"].max()
     far = sizes < sizes.groupby("source").transform("max") / 2
     return {cell for cell in sizes.index[far] if cell[0] not in effects.external}
+
+
+def unmodelled_error(contrasts: Contrasts) -> float:
+    """For two treatments, the variance of ω²'s estimate that the model omits, as a share of the rest.
+
+    ω² is about the mean square of the populations' deviations b, whose covariance is C. That gives it the
+    variance 4 bᵀCb, where independent errors would give 4 bᵀb times the mean of C's diagonal.
+    """
+    labels = pd.DataFrame(contrasts.labels)
+    labels = labels[~labels[0].isin(contrasts.external)]
+    labels = labels[labels.duplicated(1, keep=False)]
+    if labels.empty:
+        return 0.0
+    source, target = (pd.get_dummies(labels[side]).to_numpy(float).T for side in (1, 0))
+    mean = target / target.sum(1)[:, None]
+    deviation = mean - (mean @ source.T / source.sum(1)) @ source
+    deviation *= np.where(labels[2] == contrasts.treatments[0], -1, 1)
+    b = deviation @ contrasts.estimate[labels.index]
+    cov = deviation @ contrasts.cov[np.ix_(labels.index, labels.index)] @ deviation.T
+    if not b.any():
+        return 0.0
+    return float(4 * (b @ cov @ b - b @ b * np.diag(cov).mean()) / (2 * (b @ b) ** 2 / (len(b) - 1)))

@@ -12,6 +12,7 @@ from jaxmeta.pooling.agreement import split_nodes
 from jaxmeta.pooling.contrasts import read_contrasts
 from jaxmeta.pooling.fitting import (
     NOT_A_COVARIANCE,
+    case_mix_notes,
     fit_arrays,
     fit_contrasts,
     kernel_arguments,
@@ -72,6 +73,7 @@ def pool(
     with one_thread():
         consistency, conflicts = split_nodes(contrasts, fit.arrays.model, fit.part, fit.variances)
         notes = (*conflicts, *overlap_notes(effects, contrasts, options, fit), *fit.notes)
+        notes += tuple(case_mix_notes(contrasts, options, fit.arrays))
     for note in notes:
         warn(note)
     return Pooled(effects, fit.status, notes, fit.priors, options, fit.arrays, fit.diagnostics, consistency)

@@ -92,6 +92,16 @@ def test_heterogeneity_that_rests_on_far_cells_is_named(method):
     assert all(text in note for text in ("Alder in Elm", f"Q = {q:.3g} on 3 degrees", "around 1.288"))
 
 
+@pytest.mark.parametrize("shared", [True, False])
+def test_the_interval_of_omega2_is_doubted_where_one_error_reaches_all_populations(shared):
+    cells, _ = stored(0)
+    source, place = cells["source"].to_numpy(), np.linspace(-1, 1, 8)[cells["target"].astype(int) - 1]
+    slopes = np.outer(place, place) if shared else np.diag(place**2)
+    cov = (source[:, None] == source) * (0.01 + 0.03 * slopes) + 1e-4 * np.eye(len(cells))
+    notes = quietly(cells.assign(estimate=0.4 * place), cov, method="reml").notes
+    assert any("interval of ω²" in note for note in notes) == shared
+
+
 def test_far_cells_are_blamed_only_if_the_heterogeneity_needs_them():
     cells, _ = stored(0)
     moved = (cells["target"] != cells["source"]).to_numpy()

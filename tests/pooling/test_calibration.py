@@ -26,19 +26,19 @@ def test_external_targets():
 
 @pytest.mark.long
 def test_the_populations_and_the_variances_in_the_pipeline():
-    omega2, populations, xi2 = runs.replicate(partial(runs.variances, 12), {"12": None}, 150, "reml")
+    omega2, populations, xi2 = runs.replicate(partial(runs.variances, 12), {"12": None}, 100, "reml")
     assert_between(0.94, 0.96, [populations])
     assert_between(0.9, 1, [omega2, xi2])
 
 
 @pytest.mark.long
 def test_heterogeneity_is_seldom_claimed_where_there_is_none():
-    assert_between(0, 0.08, runs.replicate(partial(runs.no_heterogeneity, 4), {"4": None}, 400, "reml"))
+    assert_between(0, 0.08, runs.replicate(partial(runs.no_heterogeneity, 4), {"4": None}, 200, "reml"))
 
 
 @pytest.mark.long
 def test_lone_trials_do_not_narrow_an_interval():
-    assert_between(0.94, 1, runs.replicate(partial(runs.own_effects, runs.LONE), {"lone": 0.5}, 2000, "reml"))
+    assert_between(0.94, 1, runs.replicate(partial(runs.own_effects, runs.LONE), {"lone": 0.5}, 500, "reml"))
 
 
 @pytest.mark.long

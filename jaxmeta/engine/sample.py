@@ -76,7 +76,6 @@ class Sample:
     samples share, and this one starts at block `first` and fills at most `most_blocks`. Time then
     follows the sample's own size, memory stays at one block, and one compilation serves every sample.
     A sample of one block may have `weights`, with a mean of one, and then has an `effective_size`.
-    `grad` can pass backward only through the means of a `reversible` sample, which are slower.
     """
 
     rows: Any
@@ -86,7 +85,6 @@ class Sample:
     view: Callable[[Any], Any] = lambda block: block
     weights: Array | None = None
     effective_size: Array | None = None
-    reversible: bool = False
 
     @property
     def _width(self) -> int:
@@ -138,8 +136,6 @@ class Sample:
                 left, right = leaf if _is_outer(leaf) else (leaf, present.astype(jnp.result_type(float)))
                 if self.weights is not None:
                     right = right * jnp.broadcast_to(self.weights, right.shape)
-                if self.reversible:
-                    return jnp.tensordot(masked(present, left), right, (-1, -1))
                 return cross_product(masked(present, left), right)
 
             return jax.tree.map(add_up, over_rows(function)(block), is_leaf=_is_outer)

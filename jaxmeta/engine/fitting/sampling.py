@@ -62,7 +62,7 @@ class Units:
             columns, weights = [column[stand_in] for column in columns], self._size * self._counts * shares
         rows = [jnp.moveaxis(column, 0, -1) for column in columns]
         worth = 1 / (self._counts * shares**2).sum()
-        return Sample(rows, jnp.asarray(self._size), weights=weights, effective_size=worth, reversible=True)
+        return Sample(rows, jnp.asarray(self._size), weights=weights, effective_size=worth)
 
     def totals(self, values: Array) -> Array:
         """Each unit's part in the mean of a vector for each row. Rows and units are on the last axis."""

@@ -7,10 +7,13 @@ as long as one fused loop that keeps every sum in a register.
 from functools import reduce
 from math import prod
 from operator import add
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 _MOST_FUSED_SUMS = 16
 SHORT = 4
@@ -29,21 +32,38 @@ def cross_product(left: Array, right: Array) -> Array:
     if not 0 < prod(shape) <= _MOST_FUSED_SUMS:
         return jnp.tensordot(left, right, (-1, -1))
     dtype = jnp.result_type(left, right)
-    return _fused(left.reshape(-1, rows).astype(dtype), right.reshape(-1, rows).astype(dtype)).reshape(shape)
+    left, right = (side.reshape(-1, rows).astype(dtype) for side in (left, right))
+    return jnp.stack(_sums.bind(*(a * b for a in left for b in right))).reshape(shape)
 
 
-@jax.custom_jvp
-def _fused(left: Array, right: Array) -> Array:
-    terms = [a * b for a in left for b in right]
-    zeros = [jnp.zeros((), left.dtype)] * len(terms)
-    return jnp.stack(lax.reduce(terms, zeros, lambda a, b: list(map(add, a, b)), (0,)))
+# Several arrays of one shape, each summed over its last axis in one loop. JAX can differentiate such a
+# reduction only forward, and slowly, so it is a primitive that is known to be linear.
+_sums = Primitive("jaxmeta_sums")
+_sums.multiple_results = True
 
 
-def _fused_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (left, right), zero = primals, jax.custom_derivatives.SymbolicZero
-    pairs = [(tangents[0], right), (left, tangents[1])]
-    moved = [_fused(*pair) for pair in pairs if not any(isinstance(side, zero) for side in pair)]
-    return _fused(left, right), reduce(add, moved)
+def _reduced(*terms: Array) -> list[Array]:
+    zeros = [jnp.zeros((), terms[0].dtype)] * len(terms)
+    return lax.reduce(list(terms), zeros, lambda a, b: list(map(add, a, b)), (terms[0].ndim - 1,))
 
 
-_fused.defjvp(_fused_jvp, symbolic_zeros=True)
+def _transposed(sums: list[Any], *terms: Any) -> list[Any]:
+    return [
+        jnp.broadcast_to(ad.instantiate_zeros(total)[..., None], term.aval.shape)
+        if ad.is_undefined_primal(term)
+        else None
+        for total, term in zip(sums, terms, strict=True)
+    ]
+
+
+def _batched(terms: list[Array], axes: list[Any]) -> tuple[list[Array], list[int]]:
+    size = next(term.shape[axis] for term, axis in zip(terms, axes, strict=True) if axis is not None)
+    terms = [batching.bdim_at_front(term, axis, size) for term, axis in zip(terms, axes, strict=True)]
+    return _sums.bind(*terms), [0] * len(terms)
+
+
+_sums.def_impl(_reduced)
+_sums.def_abstract_eval(lambda *terms: [ShapedArray(term.shape[:-1], term.dtype) for term in terms])
+mlir.register_lowering(_sums, mlir.lower_fun(_reduced))
+ad.deflinear2(_sums, _transposed)
+batching.primitive_batchers[_sums] = _batched

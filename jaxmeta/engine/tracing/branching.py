@@ -1,4 +1,4 @@
-"""Work that is seldom needed, skipped where it is not, even under `vmap`."""
+"""Control over `vmap`: work that few lanes need is skipped by the rest, and loops stay in the cache."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmeta.engine.tracing.program import as_function, hoisted
+
+_VALUES_IN_THE_CACHE = 2**15
 
 
 def only_if(needed: Array, function: Callable[[], Any], otherwise: Any) -> Any:
@@ -34,3 +36,31 @@ def _by_lane(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]
         return lax.map(lane, jnp.arange(lanes)), [True] * len(arguments[2])
 
     return branch
+
+
+def in_groups(function: Callable[[], Any]) -> Any:
+    """`function()`, which a `vmap` on a CPU runs for a few lanes at a time. No derivative passes through it.
+
+    A solver passes over its rows many times, and a large batch would leave the cache at every pass.
+    """
+    jaxpr, inputs, structure = hoisted(function)
+    plain = as_function(jaxpr)
+    grouped = jax.custom_batching.custom_vmap(plain)
+
+    @grouped.def_vmap
+    def by_group(lanes: int, batched: Any, *arguments: Array) -> tuple[list[Array], list[bool]]:
+        together = jax.vmap(plain, tuple(0 if has else None for has in batched))
+        values = sum(x.size for has, x in zip(batched, arguments, strict=True) if has)
+        count = min(lanes, values // _VALUES_IN_THE_CACHE) if jax.default_backend() == "cpu" else 1
+        if count < 2:
+            return together(*arguments), [True] * len(jaxpr.outvars)
+
+        def group(chosen: Array) -> list[Array]:
+            return together(*(x[chosen] if has else x for has, x in zip(batched, arguments, strict=True)))
+
+        size = -(-lanes // count)
+        groups = jnp.minimum(jnp.arange(-(-lanes // size) * size), lanes - 1).reshape(-1, size)
+        results = [part.reshape(groups.size, *part.shape[2:])[:lanes] for part in lax.map(group, groups)]
+        return results, [True] * len(results)
+
+    return structure.unflatten(grouped(*lax.stop_gradient(inputs)))

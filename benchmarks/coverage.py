@@ -22,7 +22,6 @@ ANALYSES: dict[str, dict[str, Any]] = {
     "hajek": {},
     "augmented": {"estimator": "augmented"},
     "max_ess": {"weighting": "max_ess"},
-    "sandwich": {"variance": "sandwich"},
 }
 
 
@@ -188,6 +187,9 @@ def parts(quick: bool) -> Iterator[pd.DataFrame]:
     for name, options in ANALYSES.items():
         yield cells({name: options}, list(DESIGNS), fewer if options else many)
         yield paper({name: options}, fewer if options else many)
+    yield cells(
+        {"sandwich": {"variance": "sandwich"}}, ["0.3 SD away", "1 SD away", "Mean 2u + X(1 + u)"], many
+    )
     # A published arm of 20 would test its own normal interval, and not the cell.
     yield anchored([name for name, design in DESIGNS.items() if not design.fixed_arms], fewer)
     yield second_order(fewer)

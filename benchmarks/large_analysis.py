@@ -14,7 +14,7 @@ import pandas as pd
 _STROKE = Path(__file__).parents[2] / "shared" / "data" / "stroke"
 
 
-def _analyse(patients: int) -> None:
+def _analyse(patients: int, variance: str) -> None:
     """50 synthetic trials, all with rows, and ten covariates: 2,500 cells, pooled by NUTS."""
     import jaxmeta as jm
 
@@ -28,7 +28,7 @@ def _analyse(patients: int) -> None:
     y = score + arm * (0.5 + random.normal(0, 0.15, 50)[study] + 0.5 * score) + random.normal(size=patients)
     names = [f"x{i}" for i in range(10)]
     rows = pd.DataFrame(covariates, columns=names).assign(study=study, arm=arm, y=y)
-    effects = jm.standardize(jm.read_trials(rows, outcome="y", covariates=names))
+    effects = jm.standardize(jm.read_trials(rows, outcome="y", covariates=names), variance=variance)
     if (effects.to_frame()["status"] != "ok").any() or jm.pool(effects).status != "ok":
         sys.exit("The analysis failed.")
 
@@ -45,12 +45,14 @@ def _measured(task: str, command: list[str], cache: str) -> dict[str, Any]:
     return {"task": task, "seconds": perf_counter() - start, "peak_gb": peak / 1e9}
 
 
+def fifty_trials(patients: int, variance: str = "jackknife") -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as cache:
+        command = ["-m", "benchmarks.large_analysis", str(patients), variance]
+        return _measured(f"50 trials, {patients:,} patients", command, cache)
+
+
 def run(quick: bool) -> list[dict[str, Any]]:
-    rows = []
-    for patients in (20_000, 200_000) if quick else (100_000, 1_000_000):
-        with tempfile.TemporaryDirectory() as cache:
-            command = ["-m", "benchmarks.large_analysis", str(patients)]
-            rows.append(_measured(f"50 trials, {patients:,} patients", command, cache))
+    rows = [fifty_trials(patients) for patients in ((20_000, 200_000) if quick else (100_000, 1_000_000))]
     rows[1]["ratio"] = rows[1]["seconds"] / rows[0]["seconds"]
     if not _STROKE.is_dir():
         return [*rows, {"task": "stroke data: missing"}]
@@ -76,6 +78,6 @@ def run(quick: bool) -> list[dict[str, Any]]:
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
-        _analyse(int(sys.argv[1]))
+        _analyse(int(sys.argv[1]), sys.argv[2])
     else:
         print(pd.DataFrame(run(False)).to_string(index=False))

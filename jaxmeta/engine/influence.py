@@ -43,15 +43,6 @@ def sandwich(stack: ArrayStack, solved: Solved, loading: Gradient, sample: str, 
 
 
 def jackknife(
-    stack: ArrayStack, solved: Solved, gradient: Gradient, sample: str, row: Any, share: Array
-) -> tuple[Array, Array]:
-    """`jackknife_rows` for one row."""
-    rows = jax.tree.map(lambda leaf: leaf[..., None], row)
-    moved, needed = jackknife_rows(stack, solved, gradient, sample, rows, share)
-    return moved[:, 0], needed[0]
-
-
-def jackknife_rows(
     stack: ArrayStack, solved: Solved, gradient: Gradient, sample: str, rows: Any, share: Array
 ) -> tuple[Array, Array]:
     """The same by the bread without the row, for rows on the last axis, and which rows the fit needs.

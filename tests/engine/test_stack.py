@@ -92,7 +92,7 @@ def test_the_jackknife_of_least_squares_is_the_fit_without_each_row(columns, pro
     def moves(rows):
         stack = ArrayStack({"b": stage})
         solved = stack.solve({"all": Sample(rows, jnp.asarray(n))})
-        return influence.jackknife_rows(stack, solved, {"b": eye}, "all", rows, 1 / n)
+        return influence.jackknife(stack, solved, {"b": eye}, "all", rows, 1 / n)
 
     with jax.enable_x64(True):
         moved, stuck = jax.device_get(moves((x.T, y)))

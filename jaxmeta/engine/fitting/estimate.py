@@ -13,6 +13,7 @@ from jaxmeta.engine.fitting.traced_stage import trace_stages
 from jaxmeta.engine.numerics.dtypes import is_tracing, precise
 from jaxmeta.engine.numerics.lapack import without_deadlock
 from jaxmeta.engine.status import SMOOTHED, WORTH_A_SEARCH, Status
+from jaxmeta.engine.tracing.branching import in_groups
 from jaxmeta.engine.tracing.compiling import compiled
 from jaxmeta.errors import InputError, require_choice, warn
 
@@ -89,7 +90,8 @@ def m_estimate(
 
 @lru_cache(maxsize=64)
 def _kernel(plan: Plan) -> Callable[..., Numbers]:
-    return compiled(partial(without_deadlock, partial(fit_arrays, plan)))
+    fit = partial(without_deadlock, partial(fit_arrays, plan))
+    return compiled(lambda *arrays: in_groups(partial(fit, *arrays)) if plan.differentiable else fit(*arrays))
 
 
 @precise

@@ -152,7 +152,12 @@ class Units:
         units = _Square(
             {name: replace(one, terms={ROWS: partial(term, name)}) for name, one in stages.items()}
         )
-        one_unit = partial(influence.jackknife, units, solved, picks, ROWS, share=jnp.ones(()))
+
+        def one_unit(unit: Any) -> tuple[Array, Array]:
+            block = jax.tree.map(lambda array: array[..., None], unit)
+            moved, stuck = influence.jackknife(units, solved, picks, ROWS, block, jnp.ones(()))
+            return moved[:, 0], stuck[0]
+
         moves, stuck = lax.map(one_unit, linear, batch_size=min(self._size, 1024))
         moves = moves.T if scale is None else moves.T / jnp.sqrt(nonzero(scale))[None]
         return self.covariance(moves), (self._repeats * stuck).sum()

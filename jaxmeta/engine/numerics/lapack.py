@@ -12,11 +12,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 from jax.extend.core.primitives import closed_call_p
 
-from jaxmeta.engine.tracing.program import as_function, hoisted, nested_equations
+from jaxmeta.engine.tracing.program import as_function, differentiated_as, hoisted, nested_equations
 
 _MOST_OPERATIONS = 190_000
 # Upper bounds on jaxlib's count of operations, in units of rows × columns × the smaller of the two.
@@ -51,14 +50,7 @@ def without_deadlock(function: Callable[..., Any], *arguments: Any) -> Any:
         results = without_deadlock(jax.vmap(plain, [0 if has else None for has in has_lanes]), *inputs)
         return results, [True] * len(results)
 
-    def derivative(primals: Any, tangents: Any) -> Any:
-        moving = {i: one for i, one in enumerate(tangents) if not isinstance(one, SymbolicZero)}
-        at = {i: primals[i] for i in moving}
-        return jax.jvp(lambda at: plain(*(dict(enumerate(primals)) | at).values()), (at,), (moving,))
-
-    call = jax.custom_jvp(lambda *inputs: guarded(*inputs))
-    call.defjvp(derivative, symbolic_zeros=True)
-    return structure.unflatten(call(*inputs))
+    return structure.unflatten(differentiated_as(plain, guarded)(*inputs))
 
 
 def in_small_batches(closed: ClosedJaxpr) -> ClosedJaxpr:

@@ -14,7 +14,7 @@ from jaxmeta.engine.solvers.newton import Solution, newton, noise_gauge, solve_l
 from jaxmeta.engine.solvers.system import System
 from jaxmeta.engine.solvers.verdict import crossed, judge
 from jaxmeta.engine.status import Status
-from jaxmeta.engine.tracing.branching import in_groups, only_if
+from jaxmeta.engine.tracing.branching import only_if
 
 
 def find_root(system: System) -> Solution:
@@ -49,7 +49,7 @@ def _checked_root(system: System) -> Solution:
 
 def _searched_root(system: System) -> Solution:
     """`_checked_root`, and where that fails every other way."""
-    first = in_groups(lambda: _checked_root(system))
+    first = _checked_root(system)
     if system.stepping:
         first = first._replace(window=jnp.zeros_like(first.inverse))
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmeta.engine.tracing.program import as_function, hoisted
+from jaxmeta.engine.tracing.program import as_function, differentiated_as, hoisted
 
 _VALUES_IN_THE_CACHE = 2**15
 
@@ -39,7 +39,7 @@ def _by_lane(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]
 
 
 def in_groups(function: Callable[[], Any]) -> Any:
-    """`function()`, which a `vmap` on a CPU runs for a few lanes at a time. No derivative passes through it.
+    """`function()`, which a `vmap` on a CPU runs for a few lanes at a time.
 
     A solver passes over its rows many times, and a large batch would leave the cache at every pass.
     """
@@ -63,4 +63,4 @@ def in_groups(function: Callable[[], Any]) -> Any:
         results = [part.reshape(groups.size, *part.shape[2:])[:lanes] for part in lax.map(group, groups)]
         return results, [True] * len(results)
 
-    return structure.unflatten(grouped(*lax.stop_gradient(inputs)))
+    return structure.unflatten(differentiated_as(plain, grouped)(*inputs))

@@ -178,3 +178,20 @@ def hoisted(function: Callable[..., Any], *arguments: Any) -> tuple[Jaxpr, list[
 
 def as_function(jaxpr: Jaxpr) -> Callable[..., list[Any]]:
     return jaxpr_as_fun(ClosedJaxpr(jaxpr, []))
+
+
+def differentiated_as(plain: Callable[..., Any], special: Callable[..., Any]) -> Callable[..., Any]:
+    """`special`, with the derivative of `plain`, which gives the same values."""
+
+    def derivative(primals: Any, tangents: Any) -> Any:
+        moving = {
+            i: one
+            for i, one in enumerate(tangents)
+            if not isinstance(one, jax.custom_derivatives.SymbolicZero)
+        }
+        at = {i: primals[i] for i in moving}
+        return jax.jvp(lambda at: plain(*(dict(enumerate(primals)) | at).values()), (at,), (moving,))
+
+    call = jax.custom_jvp(lambda *inputs: special(*inputs))
+    call.defjvp(derivative, symbolic_zeros=True)
+    return call

@@ -186,7 +186,7 @@ def row_influence(
     cell, gradient = Cell(plan, weights, fitted.frame), {MEANS: fitted.picks}
     stack, patients = cell.stack(), over_rows(cell.patient)(rows)
     if plan.variance == "jackknife" and sample == SOURCE:
-        return influence.jackknife_rows(stack, fitted.solved, gradient, sample, patients, share)
+        return influence.jackknife(stack, fitted.solved, gradient, sample, patients, share)
     loading = influence.loadings(stack, fitted.solved, gradient)
     moves = over_rows(partial(influence.sandwich, stack, fitted.solved, loading, sample))(patients)
     return moves, jnp.zeros(rows.arm.shape, bool)

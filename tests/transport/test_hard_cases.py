@@ -5,7 +5,17 @@ import pandas as pd
 import pytest
 
 import jaxmeta as jm
-from tests.transport.samples import analyse, assert_same, cells, noted, patients, quietly, read, split
+from tests.transport.samples import (
+    analyse,
+    assert_same,
+    by_sandwich,
+    cells,
+    noted,
+    patients,
+    quietly,
+    read,
+    split,
+)
 
 NUMBERS = ["estimate", "se", "lower", "upper", "ess"]
 
@@ -64,11 +74,16 @@ def test_age_in_months_suggests_a_unit_mismatch():
 def test_a_target_proportion_of_zero_or_one_gives_the_others_no_weight(share):
     rows = patients()
     rows.loc[rows["study"] == "C", "male"] = share
-    effects, subgroup = analyse(*split(rows)), analyse(*split(rows[rows["male"] == share]))
+    effects, subgroup = by_sandwich(*split(rows)), by_sandwich(*split(rows[rows["male"] == share]))
     weights = effects.weights("C", "A")
     assert ((weights == 0) == (rows.loc[weights.index, "male"] != share)).all()
     assert weights.mean() == pytest.approx(1)
     pd.testing.assert_series_equal(cells(effects).loc[("C", "A")], cells(subgroup).loc[("C", "A")])
+    # The jackknife is one Newton step, and that step sees the rows of no weight.
+    default, alone = (
+        cells(analyse(*split(part))).loc[("C", "A")] for part in (rows, rows[rows["male"] == share])
+    )
+    assert default["se"] == pytest.approx(alone["se"], rel=0.01)
 
 
 def test_a_covariate_constant_in_a_source_is_dropped_only_if_the_target_agrees():

@@ -169,7 +169,7 @@ assert dict(dict.items(matplotlib.rcParams)) == before and "matplotlib.pyplot" n
 
 
 def test_an_estimator_without_weights_has_no_plots_of_them():
-    effects = replace(pairwise().effects, options={"estimator": "gcomp"})
+    effects = replace(pairwise().effects, options={"estimator": "gcomp"}, _weights=None)
     assert "After weighting" not in drawn_texts(jm.plot_balance(effects))
     for plot in (jm.plot_weights, jm.plot_ess):
         with pytest.raises(jm.InputError, match="no source is weighted"):

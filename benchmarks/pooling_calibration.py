@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import scipy.linalg  # noqa: F401 (loads the BLAS whose threads are limited below)
+from threadpoolctl import threadpool_limits
 
 import jaxmeta as jm
 from jaxmeta.engine.tracing.compiling import compiled
@@ -137,22 +139,21 @@ def _rows(table: pd.DataFrame, **about: Any) -> list[dict]:
     return [about | {"quantity": name, "rate": hits.mean(), "se": hits.sem()} for name, hits in table.items()]
 
 
-def replication(design: Any, value: Any, number: int, *methods: str) -> dict[str, dict[str, Any]]:
-    """What each method got right. Traced whole, a design of forty trials takes minutes to compile."""
-    with jax.enable_x64(True):
-        key = jax.random.split(jax.random.key(1), _MOST)[number]
-        (effects, hits), seed = design(key, value), jax.random.fold_in(key, 99)
-        fits = {method: jm.pool(effects, seed=seed, **METHODS[method]) for method in methods}
-        return {
-            method: jax.device_get(hits(fit)) | {"failed": fit.status != 0} for method, fit in fits.items()
-        }
-
-
 def replicate(design: Any, settings: dict[str, Any], replications: int, *methods: str) -> list[dict]:
     """Each quantity's rate in each setting and by each method, with its Monte Carlo standard error."""
+
+    @compiled
+    def replication(key: jax.Array, value: Any) -> dict[str, dict[str, Any]]:
+        (effects, hits), seed = design(key, value), jax.random.fold_in(key, 99)
+        fits = {method: jm.pool(effects, seed=seed, **METHODS[method]) for method in methods}
+        return {method: hits(fit) | {"failed": fit.status != 0} for method, fit in fits.items()}
+
     rows = []
     for setting, value in settings.items():
-        found = [replication(design, value, number, *methods) for number in range(replications)]
+        # On matrices this small, BLAS's threads only wait for each other.
+        with jax.enable_x64(True), threadpool_limits(1):
+            keys = jax.random.split(jax.random.key(1), _MOST)[:replications]
+            found = [jax.device_get(replication(key, value)) for key in keys]
         for method in methods:
             table = pd.DataFrame([one[method] for one in found], dtype=float)
             rows += _rows(table, setting=setting, method=method)

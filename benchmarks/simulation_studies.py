@@ -88,7 +88,9 @@ def pipeline(quick: bool) -> list[dict]:
     from jaxmeta.simulation.studies import pipeline as study
 
     rivals = {
-        f"{method}, {residual}": partial(study.analysis, method=method, residual=residual)
+        f"{method}, {residual}": partial(
+            study.analysis, method=method, residual=residual, variance="sandwich"
+        )
         for method in (["reml"] if quick else ["nuts", "reml"])
         for residual in ("exchangeable", "full")
     }

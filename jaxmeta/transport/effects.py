@@ -55,9 +55,10 @@ class Effects(Printable):
     ) -> "Effects":
         """Cells estimated elsewhere, from the columns `target`, `source` and `estimate`.
 
-        `cov` is a matrix in the order of the rows, or a DataFrame labelled as `Effects.cov` is. Rows with
-        a `status` other than "ok" are kept as failed cells. Columns `treatment` and `baseline` make a
-        network, whose reference is `control`.
+        `cov` is a matrix in the order of the rows, or a DataFrame whose labels are followed: as
+        `Effects.cov` has them, or by study where each has one cell. Rows with a `status` other than "ok"
+        are kept as failed cells. Columns `treatment` and `baseline` make a network, whose
+        reference is `control`.
         """
         return cls(**imported.read_cells(frame, cov, measure, level, control, external))
 

@@ -28,7 +28,7 @@ def read_cells(
     index = cell_index(labels)
     if (bad := ok & ~np.isfinite(estimate)).any():
         raise InputError(f"The estimate of cell {index[bad][0]} is not a finite number.")
-    matrix = _checked_covariance(_aligned(cov, index, ok), index[ok])
+    matrix = _checked_covariance(_aligned(cov, index, ok, frame.index), index[ok])
     variance = np.full(len(frame), np.nan)
     variance[ok] = np.diag(matrix)
     ess = pd.to_numeric(frame["ess"], errors="coerce") if "ess" in frame else np.nan
@@ -73,17 +73,44 @@ def _treatments(labels: pd.DataFrame, control: str | None) -> tuple[str, ...]:
     return (control, *(name for name in names if name != control))
 
 
-def _aligned(cov: Any, index: pd.MultiIndex, ok: np.ndarray) -> np.ndarray:
+def _places(axis: pd.Index, index: pd.MultiIndex, ok: np.ndarray, rows: pd.Index) -> list[int] | None:
+    """Where each ok cell lies on one axis of the covariance, or None if the axis names no cell.
+
+    Labels of one level may be any column that tells the cells apart, or the labels of the cells' `rows`.
+    """
+    if isinstance(axis, pd.RangeIndex) and axis.equals(pd.RangeIndex(len(axis))):
+        return None
+    labels: list[Any] = [tuple(map(str, label)) if axis.nlevels > 1 else str(label) for label in axis]
+    names = [list(index[ok])] if axis.nlevels > 1 else [list(part) for part in zip(*index[ok], strict=True)]
+    own_rows = [] if axis.nlevels > 1 else [[str(row) for row in rows[ok]]]
+    place = {label: i for i, label in enumerate(labels)}
+    orders = {
+        tuple(place[name] for name in key)
+        for key in names + own_rows
+        if len(set(key)) == len(key) and set(key) <= set(place)
+    }
+    if len(orders) == 1 and len(place) == len(labels):
+        return list(orders.pop())
+    named = [key for key in names if axis.nlevels > 1 or set(key) & set(place)]
+    numbered = labels == [str(i + 1) for i in range(len(labels))]
+    # A source's name on each of its cells is no label to follow, and no sign of another order.
+    if not orders and (not named or numbered or labels in names):
+        return None
+    if absent := [] if orders else [name for name in named[0] if name not in place]:
+        raise InputError(f"The covariance has no row and column for cell {absent[0]!r}.")
+    raise InputError(
+        "The covariance's labels do not say which cell is which. Label it by (target, source), as "
+        "Effects.cov is, or give a plain array in the order of the cells."
+    )
+
+
+def _aligned(cov: Any, index: pd.MultiIndex, ok: np.ndarray, rows: pd.Index) -> np.ndarray:
     """The covariance of the ok cells: by label where it has labels, else by position."""
-    if isinstance(cov, pd.DataFrame) and cov.index.nlevels > 1:
-        columns = cov.columns if cov.columns.nlevels > 1 else cov.index
-        places = []
-        for axis in (cov.index, columns):
-            place = {tuple(map(str, cell)): i for i, cell in enumerate(axis)}
-            if absent := [cell for cell in index[ok] if cell not in place]:
-                raise InputError(f"The covariance has no row and column for cell {absent[0]}.")
-            places.append([place[cell] for cell in index[ok]])
-        cov = cov.iloc[places[0], places[1]]
+    if isinstance(cov, pd.DataFrame):
+        down = _places(cov.index, index, ok, rows)
+        across = _places(cov.columns, index, ok, rows) if cov.columns.nlevels >= cov.index.nlevels else None
+        if down or across:
+            cov = cov.iloc[down or across, across or down]
     try:
         matrix = np.array(cov, dtype=float)
     except (TypeError, ValueError) as error:

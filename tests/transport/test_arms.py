@@ -1,5 +1,7 @@
 """Each arm's own mean and effective size, and arms or patients that a cell rests on."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,3 +76,15 @@ def test_a_patient_who_cannot_be_left_out_costs_no_cell_its_numbers():
     assert (cells(ours)["se"] / cells(plain)["se"]).between(1 - 1e-12, 1.1).all()
     assert noted(ours, "no solution without one of its patients", "source 'A' in target 'C'")
     assert not noted(ours, "no solution without", "source 'B'")
+
+
+@pytest.mark.long
+def test_the_figures_of_two_small_cases():
+    def standardized(case):
+        files = (Path(__file__).parent / "cases" / case / name for name in ("ipd.csv", "aggregate.csv"))
+        trials = quietly(jm.read_trials, *files, outcome="y", covariates=["age"], treated="A", control="C")
+        return quietly(jm.standardize, trials)
+
+    assert noted(standardized("small-arm"), "6.6 for arm 'C' of source 'Alder' in target 'Birch'")
+    sizes = cells(standardized("unused-arm"))["ess"]
+    assert [sizes["Alder", "Alder"], sizes["Birch", "Alder"]] == pytest.approx([80, 59.90], abs=0.005)

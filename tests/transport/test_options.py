@@ -146,12 +146,13 @@ def test_published_trials_alone_give_their_own_cells():
 def test_an_external_target_gets_cells_and_changes_no_other():
     rows = patients()
     outside = rows.assign(y=rows["y"].where(rows["study"] != "C"))
-    effects, whole = analyse(outside), analyse(rows)
+    with pytest.warns(jm.JaxmetaWarning, match="'C'.*external target"):
+        effects, whole = analyse(outside), analyse(rows)
     assert effects.external == ("C",)
     index = effects.cov.index
     assert len(index) == 6
     np.testing.assert_allclose(effects.cov, whole.cov.loc[index, index], atol=1e-14)
-    assert not noted(effects, "C")
+    assert len(effects.notes) == 1
 
 
 @pytest.mark.parametrize(

@@ -112,7 +112,7 @@ def test_the_stroke_trial(shared):
     covariates = ["age", "male", "sbp", "delay", "alert"]
     files = (shared / "stroke" / name for name in ("ipd.csv", "aggregate.csv"))
     trials = jm.read_trials(*files, outcome="dependent", covariates=covariates, treated="aspirin")
-    effects = jm.standardize(trials, measure="log_rr")
+    effects = jm.standardize(trials, measure="log_rr", variance="sandwich")
     result = jm.pool(effects, method="reml")
     found = table(result)["estimate"]
     assert_allclose([found["theta"], result.theta_se], [-0.0256826, 0.0146398], atol=1e-7)

@@ -18,7 +18,13 @@ def text_of(page):
     return page.read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in text_of(p)], ids=lambda page: page.name)
+def with_code():
+    for page in PAGES:
+        if "```python" in text_of(page):
+            yield pytest.param(page, id=page.name, marks=() if page.name == "README.md" else pytest.mark.long)
+
+
+@pytest.mark.parametrize("page", list(with_code()))
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = text_of(page), {"__name__": "__main__"}

@@ -94,6 +94,7 @@ def test_a_name_outside_the_locale_is_no_crash(folder):
     assert "Z\\xfcrich" in done.stdout and "Zürich" in (folder / "table.csv").read_text(encoding="utf-8")
 
 
+@pytest.mark.long
 def test_a_repeated_command_compiles_nothing(folder):
     script = """
 import atexit, logging

@@ -81,6 +81,7 @@ def test_a_population_whose_cells_all_failed_is_named():
     assert list(result.populations()["population"]) == list("12345678")
 
 
+@pytest.mark.long
 def test_a_hundred_calls_compile_nothing_and_keep_nothing():
     cells, cov = stored(0)
     events = []

@@ -80,6 +80,7 @@ def test_numpyro_distributions_as_priors():
     assert result.options["priors"]["xi2"] == "InverseGamma(concentration=3, rate=0.5)"
 
 
+@pytest.mark.long
 def test_the_submodel_agrees_with_jags():
     draws = pooled(0, model="submodel", residual="full", priors="uniform_variance").to_arviz().posterior
     for name, expected in ANSWERS["jags"].items():

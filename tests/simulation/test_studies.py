@@ -33,6 +33,7 @@ def command(text, out=None, code=0):
         return summary
 
 
+@pytest.mark.long
 def test_the_first_study_gives_the_reference_figures(tmp_path, capsys):
     summary = command("standardization --setting 1,2 --n 500 --replications 3000 --seed 1", tmp_path)
     assert list(summary["parameter"]) == ["theta(1,2)", "theta(1,3)"] * 2
@@ -63,6 +64,7 @@ def test_options_reach_the_analysis_and_the_truth(monkeypatch, tmp_path):
     np.testing.assert_allclose(summary["truth"], np.diff(logit(standardization.true_means(1, 1, 2)))[0])
 
 
+@pytest.mark.long
 def test_the_second_study_centres_on_the_truth(tmp_path):
     summary = command("pooling --trials 20 --replications 60 --draws 250 --seed 1", tmp_path)
     assert dict(zip(summary["parameter"], summary["truth"], strict=True)) == pooling.TRUTH
@@ -106,6 +108,7 @@ def test_results_of_standardize_and_pool_name_their_parameters():
     assert pooled == [*((name, ()) for name in pooling.TRUTH), ("population", (10,))]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("study", "scenario", "precision"),
     [

@@ -17,6 +17,7 @@ from jaxmeta.simulation.studies import standardization as first_study
 from tests.transport.samples import cells, patients, quietly, read, split
 
 
+@pytest.mark.long
 def test_a_lane_of_the_first_study_is_standardize_on_that_lanes_data():
     def lane(key):
         data = first_study.generate(key, 2, 1000)

@@ -55,7 +55,7 @@ def test_swapping_the_arms_changes_every_sign(seed):
     assert first.treatments == second.treatments[::-1]
 
 
-@pytest.mark.parametrize("options", [{}, SQUARES])
+@pytest.mark.parametrize("options", [{}, pytest.param(SQUARES, marks=pytest.mark.long)])
 def test_exact_summaries_give_the_same_estimates_as_rows(options):
     rows = patients()
     whole, mixed = (cells(quietly(by_sandwich, *tables, **options)) for tables in ([rows], split(rows)))
@@ -75,6 +75,7 @@ def test_pseudo_patients_give_the_closed_form_for_any_seed():
     assert not np.allclose(tables[0], tables[1])
 
 
+@pytest.mark.long
 def test_a_users_estimator_that_repeats_a_built_in_one_gives_the_same_covariance():
     def psi(params, row):
         residual = row.outcome - params["level"] - params["slopes"] @ row.features
@@ -110,6 +111,7 @@ def test_trials_of_other_sizes_are_not_traced_again():
     assert len(traces) == first
 
 
+@pytest.mark.long
 def test_the_caller_may_work_in_float32_before_the_import():
     script = """
 import jax, jax.numpy as jnp

@@ -47,6 +47,7 @@ def test_a_level_that_the_target_lacks_gets_no_weight(absent):
     assert ((weights == 0) == (rows["region"][:400] == absent)).all()
 
 
+@pytest.mark.long
 def test_an_interaction_in_the_weight_model_needs_no_reported_mean():
     rows = patients().assign(age=lambda rows: rows["age"] + 20 * rows["male"])
     effects = analyse(*split(rows), weight_model="age * male", moments="age + male + I(age**2)")
@@ -62,6 +63,7 @@ def test_a_covariate_in_the_weight_model_with_no_moment_is_named():
     assert noted(effects, "weight model holds male, but no moment does")
 
 
+@pytest.mark.long
 def test_unreported_terms_are_omitted_only_where_they_are_lacking():
     ipd, aggregate = split(patients())
     lacking = aggregate.drop(columns=["age_mean"])
@@ -104,6 +106,7 @@ def test_known_allocation_divides_by_the_given_shares():
         analyse(*split(rows), estimator="ht", allocation=0.67)
 
 
+@pytest.mark.long
 def test_the_bootstrap_is_near_the_sandwich_and_follows_its_seed():
     tables, resamples = split(patients()), 100
     first, again, other = (
@@ -116,6 +119,7 @@ def test_the_bootstrap_is_near_the_sandwich_and_follows_its_seed():
     assert (np.abs(first.cov.to_numpy() - sandwich) / scale).max() < 3.5 * np.sqrt(2 / resamples)
 
 
+@pytest.mark.long
 def test_imputations_come_near_the_rows_that_they_stand_for():
     rows, names = with_region(patients()), {"covariates": ["age", "male", "region"]}
     ipd, aggregate = split(rows, **names)

@@ -20,11 +20,19 @@ SQUARES = {"moments": "age + male + I(age**2)"}
     ("options", "stack"),
     [
         ({"measure": "rd"}, {}),
-        ({"measure": "log_rr", "estimator": "ht"}, {"estimator": "ht"}),
-        ({"measure": "log_or", "estimator": "augmented"}, {"estimator": "augmented"}),
-        ({"measure": "log_or", "estimator": "gcomp"}, {"estimator": "gcomp"}),
-        ({"measure": "rd", **SQUARES}, {"squares": True}),
-        ({"measure": "rd", "weighting": "likelihood"}, {"likelihood": True}),
+        pytest.param({"measure": "log_rr", "estimator": "ht"}, {"estimator": "ht"}, marks=pytest.mark.long),
+        pytest.param(
+            {"measure": "log_or", "estimator": "augmented"},
+            {"estimator": "augmented"},
+            marks=pytest.mark.long,
+        ),
+        pytest.param(
+            {"measure": "log_or", "estimator": "gcomp"}, {"estimator": "gcomp"}, marks=pytest.mark.long
+        ),
+        pytest.param({"measure": "rd", **SQUARES}, {"squares": True}, marks=pytest.mark.long),
+        pytest.param(
+            {"measure": "rd", "weighting": "likelihood"}, {"likelihood": True}, marks=pytest.mark.long
+        ),
     ],
     ids=["hajek", "ht", "augmented", "gcomp", "over-identified", "likelihood"],
 )
@@ -38,6 +46,7 @@ def test_the_whole_covariance_agrees_with_a_delicatessen_stack(options, stack):
     np.testing.assert_allclose(effects.cov, cov, atol=tolerance * np.abs(cov).max(), rtol=0)
 
 
+@pytest.mark.long
 def test_capped_weights_agree_with_numpy_and_delicatessen():
     rows = patients()
     plain, capped = by_sandwich(rows), quietly(by_sandwich, rows, truncate=0.9)
@@ -64,12 +73,13 @@ def test_likelihood_weights_are_the_odds_of_a_logistic_regression_where_the_targ
     np.testing.assert_allclose(effects.weights("C", "A"), analyse(*split(rows)).weights("C", "A"), rtol=1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("outcome", "family"),
     [
         ("binary", sm.families.Binomial),
-        pytest.param("continuous", sm.families.Gaussian, marks=pytest.mark.long),
-        pytest.param("count", sm.families.Poisson, marks=pytest.mark.long),
+        ("continuous", sm.families.Gaussian),
+        ("count", sm.families.Poisson),
     ],
 )
 def test_gcomp_agrees_with_statsmodels(outcome, family):
@@ -129,7 +139,8 @@ def test_a_target_of_summaries_agrees_with_a_derivation_by_hand(options):
     assert cell["upper"] - cell["estimate"] == pytest.approx(quantile * cell["se"])
 
 
-@pytest.mark.parametrize("metric", ["standardized", pytest.param("identity", marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("metric", ["standardized", "identity"])
 def test_over_identified_weights_agree_with_scipy_under_vmap(metric):
     random, shape = np.random.default_rng(1), (220, 2, 300)
     shift, spread = np.array([[0], [0.3]]), random.uniform(0.8, 1.2, (*shape[:2], 1))

@@ -22,6 +22,7 @@ def execute(path, statement):
         return file.execute(statement).fetchall()
 
 
+@pytest.mark.long
 def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     path = tmp_path / "study.checkpoint"
     code = f"from tests.simulation.toys import run; run(checkpoint={str(path)!r}, chunk_size=1, **{STUDY})"

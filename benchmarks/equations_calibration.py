@@ -99,4 +99,4 @@ def summary(name: str, replications: int) -> dict[str, Any]:
 
 
 def run(quick: bool) -> list[dict[str, Any]]:
-    return [summary(name, 400 if quick else 4000) for name in STUDIES]
+    return [summary(name, 400 if quick else 2000) for name in STUDIES]

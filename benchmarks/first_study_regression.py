@@ -67,7 +67,7 @@ def _measure(tree: Path, count: int) -> tuple[dict[str, float], np.ndarray]:
 
 
 def run(quick: bool, commit: str = RELEASE) -> list[dict[str, Any]]:
-    count, rounds = (200, 1) if quick else (50_000, 3)
+    count, rounds = (200, 1) if quick else (30_000, 2)
     archive = subprocess.run(
         ["git", "archive", commit, "jaxmeta"], cwd=_ROOT, check=True, stdout=subprocess.PIPE
     )

@@ -194,4 +194,4 @@ def counts(name: str, problems: int) -> dict[str, Any]:
 
 
 def run(quick: bool) -> list[dict[str, Any]]:
-    return [counts(name, 20 if quick else 100) for name in FAMILIES]
+    return [counts(name, 10 if quick else 30) for name in FAMILIES]

@@ -19,6 +19,7 @@ def run(tmp_path, monkeypatch):
     return example
 
 
+@pytest.mark.long
 def test_the_papers_application_gives_its_overall_effect(run, tmp_path):
     pooled = run("psoriasis")["pooled"]
     theta, size = pooled.to_frame().iloc[0], pooled.diagnostics()["ess"].iloc[0]

@@ -10,6 +10,7 @@ from jaxmeta.simulation.studies import pooling as second_study
 from tests.pooling.cases import as_arrays, pool, pooled, stored, table
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-7), (False, 2e-3)])
 def test_lanes_equal_pool_and_failures_stay_in_their_lane(double, tolerance):
     cells, _ = stored(0)

@@ -31,6 +31,7 @@ def test_standard_errors_match_the_spread():
     assert table["se_ratio"].between(0.93, 1.07).all(), table
 
 
+@pytest.mark.long
 def test_augmented_is_the_most_precise():
     analyses = {name: {"estimator": name} for name in ("ht", "hajek", "augmented")}
     table = calibration.in_first_study(analyses, {"setting": [1, 2], "n": [1000]}, 2000)
@@ -40,6 +41,7 @@ def test_augmented_is_the_most_precise():
     assert_covers(table.query("setting == 1"))
 
 
+@pytest.mark.long
 def test_augmented_is_unbiased_if_either_model_is_right():
     table = calibration.double_robustness(500)
     both_wrong = (table["spread"] != 1) & (table["curve"] != 0)
@@ -63,17 +65,20 @@ def test_the_default_covers_with_other_estimators_and_in_an_anchored_comparison(
     assert_covers(coverage.anchored(["1 SD away"], 1000))
 
 
+@pytest.mark.long
 def test_a_fixed_target_covers_too_little_and_the_default_does_not():
     table = calibration.small_target(500).set_index("analysis")
     assert table.loc["fixed", "coverage"] < 0.8
     assert_covers(table.loc[["default"]])
 
 
+@pytest.mark.long
 def test_a_count_is_covered_by_weighting_and_by_a_right_outcome_model():
     analyses = {"hajek": {}, "gcomp": {"estimator": "gcomp"}}
     assert_covers(calibration.study(analyses, {"outcome": ["count"], "target": ["rows"]}, 400))
 
 
+@pytest.mark.long
 def test_weighting_recovers_a_targets_covariance_and_the_sources_correlation_does_not():
     """Two yes/no covariates with one odds ratio, as the weight model implies, but unlike margins."""
     random, kinds = np.random.default_rng(0), np.array([[0, 0], [0, 1], [1, 0], [1, 1]])

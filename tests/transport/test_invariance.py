@@ -96,6 +96,7 @@ def test_a_users_estimator_that_repeats_a_built_in_one_gives_the_same_covariance
     )
 
 
+@pytest.mark.long
 def test_trials_of_other_sizes_are_not_traced_again():
     traces = []
 

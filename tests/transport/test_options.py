@@ -23,6 +23,7 @@ def with_region(rows):
     return rows.assign(region=np.random.default_rng(5).choice(["east", "north", "west"], len(rows)))
 
 
+@pytest.mark.long
 def test_every_kind_of_term_is_balanced():
     rows = with_region(patients()).rename(columns={"age": "age (years)"})
     formula = "`age (years)` * region + I(`age (years)`**2) + np.log(`age (years)`):male + C(male)"
@@ -87,6 +88,7 @@ def test_unreported_terms_are_omitted_only_where_they_are_lacking():
     assert set(without.balance().query("target == 'C' and source == 'B'")["term"]) == {"age", "male"}
 
 
+@pytest.mark.long
 def test_leaving_a_covariate_out_is_the_analysis_without_it():
     tables = split(patients())
     table = jm.leave_one_covariate_out(read(*tables), method="reml").set_index("left_out")

@@ -46,6 +46,7 @@ def test_the_example_of_maicplus(shared):
     assert np.exp(effects.indirect("A", "B", "BC")["estimate"].item()) == pytest.approx(0.5285158, abs=1e-6)
 
 
+@pytest.mark.long
 def test_the_psoriasis_network_runs_and_names_its_gaps(shared):
     covariates = ["age", "bmi", "male", "bsa", "weight", "durnpso", "prevsys", "psa"]
     names = {"outcome": "pasi75", "covariates": covariates, "control": "PBO", "network": True}

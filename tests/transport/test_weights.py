@@ -87,7 +87,7 @@ def test_max_ess_gives_the_known_figures_for_sweden_in_poland(shared):
     files = (shared / "stroke" / name for name in ("ipd.csv", "aggregate.csv"))
     covariates = ["age", "male", "sbp", "delay", "alert"]
     trials = jm.read_trials(*files, outcome="dependent", covariates=covariates, treated="aspirin")
-    effects = jm.standardize(trials, weighting="max_ess", measure="log_rr")
+    effects = quietly(jm.standardize, trials, weighting="max_ess", measure="log_rr")
     cell = cells(effects).loc[("Poland", "Sweden")]
     assert cell["ess"] == pytest.approx(351.55148, abs=1e-5)
     assert cell["estimate"] == pytest.approx(-0.18022485, abs=1e-8)

@@ -66,6 +66,7 @@ def test_a_function_that_cannot_be_sent_is_named(client):
         run(analysis=lambda y: {"mean": y.mean() + lock.locked()}, client=client)
 
 
+@pytest.mark.long
 def test_a_worker_killed_mid_run_changes_nothing(client, tmp_path, monkeypatch):
     study = {"scenarios": {"n": [5, 6], "mean": [0.0, 1.0]}, "traced": ["mean"], "replications": 200}
     workers = client.run(os.getpid)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import pytest
 
 import jaxmeta as jm
 from jaxmeta.simulation.replication import trace
@@ -38,6 +39,7 @@ def regression(**settings):
     return run(analysis=fit, scenarios={"mean": [0.0, 1.0]}, traced=["mean"], replications=101, **settings)
 
 
+@pytest.mark.long
 def test_results_do_not_depend_on_the_number_of_devices(tmp_path):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", SHARDED, tmp_path]

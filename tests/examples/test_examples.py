@@ -63,7 +63,7 @@ def test_the_network_finds_the_younger_population_more_responsive(run):
 @pytest.mark.long
 def test_the_comparison_of_estimators_shows_bias_only_where_both_models_are_wrong(run):
     summary = run("compare_estimators", "100")["summary"].query("overlap == 'good'")
-    assert summary["analysis"].nunique() == 7
+    assert summary["analysis"].nunique() == 5
     assert not summary["failed"].any()
     errors = summary["bias"].abs() / summary["bias_mcse"]
     relies_on_outcome = summary["analysis"].str.startswith("gcomp") & (summary["wrong"] == "outcome")

@@ -46,7 +46,12 @@ def analyze(
     tables = {"indirect": indirect, "leave_one_covariate_out": leave_one_covariate_out}
     folder = _folder(
         out,
-        [*files, *flags.files_in(options["subjects"]), *filter(None, [aggregate])],
+        [
+            *files,
+            *flags.files_in(options["subjects"]),
+            *flags.files_in(options["times"]),
+            *filter(None, [aggregate]),
+        ],
         pool,
         options["network"],
         leave_one_trial_out=leave_one_trial_out,

@@ -31,7 +31,7 @@ _KEYS = (
     "basetype",
     "visit",
 )
-_TIME = re.compile(r"aval|ady|os|pfs|tte|(.*_)?(time|days|weeks|months|years)(_.*)?")
+TIME = re.compile(r"aval|ady|os|pfs|tte|(.*_)?(time|days|weeks|months|years)(_.*)?")
 
 
 class Selection:
@@ -337,7 +337,7 @@ def _answers_only_yes(table: Table, column: int, request: Request) -> tuple[np.n
 
 
 def _variables(table: Table, request: Request) -> list[int]:
-    found = (table.find(name) for name in (request.outcome, *request.covariates))
+    found = (table.find(name) for name in (request.outcome, request.flag, *request.covariates) if name)
     return [position for position in found if position is not None]
 
 
@@ -355,20 +355,19 @@ def _read_flags(table: Table, request: Request, findings: Findings) -> None:
 
 
 def _check_censoring(table: Table, request: Request, findings: Findings) -> None:
-    if (column := table.find("CNSR")) is None or table.find(request.outcome) is None:
+    if (column := table.find("CNSR")) is None or table.find(request.outcome) is None or request.survival:
         return
     if fold(request.outcome) == "cnsr":
         findings.note(
             f"{table.name}: CNSR is 0 for an event, so this outcome counts the patients who were censored, "
             "however long they were followed."
         )
-    elif not _TIME.fullmatch(fold(request.outcome)):
+    elif not TIME.fullmatch(fold(request.outcome)):
         return
     elif censored := int((read_numbers(table, column).values > 0).sum()):
         findings.add(
             f"{table.name}: CNSR marks {request.outcome!r} as a time to an event, and {censored:,} of "
-            f"{len(table):,} times as censored. Their mean is no mean time, and jaxmeta does not analyse "
-            "censored times. Give another outcome, such as the event by a time that every patient reached."
+            f"{len(table):,} times as censored. Their mean is no mean time. Give censored='CNSR'."
         )
     elif "cnsr" in map(fold, request.where or ()):
         findings.note(

@@ -25,6 +25,7 @@ from jaxmeta.data.published.aggregate_table import SHARES, Aggregate
 from jaxmeta.data.published.figures import Figures, last_digit, share_digit
 from jaxmeta.data.published.reported_effects import measure_name
 from jaxmeta.data.request import Request
+from jaxmeta.data.survival.events import note_unnamed_flag, read_events
 from jaxmeta.data.text import listed
 from jaxmeta.data.trials import ArmOutcome, OutcomeType
 
@@ -219,7 +220,19 @@ class Count(OutcomeKind):
         return figures
 
 
-KINDS: dict[str, OutcomeKind] = {kind.name: kind for kind in (Binary(), OutcomeKind(), Count())}
+class Survival(OutcomeKind):
+    """A time to an event. An arm's summary is its events, and a published arm is read from `times`."""
+
+    name, statistics = "survival", ("events",)
+
+    def check(self, column: Column, request: Request, findings: Findings) -> None:
+        read_events(column, request, findings)
+
+    def summarize(self, name: str, values: np.ndarray, exposure: np.ndarray | None) -> dict[str, object]:
+        return {"events": int(values.sum())}
+
+
+KINDS: dict[str, OutcomeKind] = {kind.name: kind for kind in (Binary(), OutcomeKind(), Count(), Survival())}
 
 
 def read_outcome(
@@ -228,6 +241,12 @@ def read_outcome(
     """Decide the outcome's kind, and store its values in the patient tables."""
     name, declared = request.outcome, request.outcome_type
     columns = find_columns(name, tables, findings)
+    if request.survival:
+        for column in columns:
+            KINDS["survival"].check(column, request, findings)
+        return KINDS["survival"]
+    for column in columns:
+        note_unnamed_flag(column, request, findings)
     events, means = (bool(aggregate and aggregate.gives(name, statistic)) for statistic in ("events", "mean"))
     events = events or bool(aggregate and not means and aggregate.gives(name, *SHARES))
     if is_empty(columns):

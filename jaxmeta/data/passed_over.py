@@ -16,6 +16,7 @@ from jaxmeta.data.published.aggregate_table import STATISTICS, Aggregate, StudyR
 from jaxmeta.data.published.figures import Figures
 from jaxmeta.data.published.studies import has_outcome
 from jaxmeta.data.request import Request
+from jaxmeta.data.survival.doubts import unit_columns
 from jaxmeta.data.text import MISSING, MISSING_NUMBER, clean, fold, listed
 from jaxmeta.data.treatments import Treatments, misspelt_arm
 from jaxmeta.data.trials import ArmOutcome, PatientStudy, Study, role
@@ -44,13 +45,15 @@ def unused_columns(
         }
         searched.append((aggregate.table, aggregate.used | labels))
     for table, used in searched:
+        if request.survival:
+            used |= {table.find(name) for name in unit_columns(request)}
         unused = [
             table.headers[at] for at in _unused(table, names, used) if filled_rows(table.frame[[at]]).any()
         ]
         if not unused:
             continue
         note = f"{table.name}: the column(s) {listed(unused, 50)} were not used."
-        if fold(request.exposure) in map(fold, unused):
+        if fold(request.exposure) in map(fold, unused) and not request.survival:
             yield f"{note} If {request.exposure!r} is the follow-up of a count, give outcome_type='count'."
         else:
             yield f"{note} If one bears on the analysis, give it a name that is read, or make it a covariate."
@@ -79,10 +82,13 @@ def trials_without_outcome(aggregate: Aggregate, treatments: Treatments, kind: O
         arms = f"its {len(study.arms)} arms have" if len(study.arms) > 1 else "it has"
         found = f" It has figures in {listed(held)}." if held else ""
         hint = aggregate.hint(usual) if aggregate.position(usual) is None else ""
+        remedy = f"Give {usual!r} for each arm or a reported estimate"
+        if aggregate.request.survival:
+            hint, remedy = "", "Give its rebuilt times with times=, or its hazard ratio as an estimate"
         yield (
             f"Study {study.name!r} of {table.name} gives no effect, and is one of the external "
-            f"targets.{hint} The reason is that {arms} no outcome that was read.{found} Give {usual!r} for "
-            "each arm or a reported estimate; if only its population is wanted, give it one total row."
+            f"targets.{hint} The reason is that {arms} no outcome that was read.{found} {remedy}; if "
+            "only its population is wanted, give it one total row."
         )
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -50,40 +50,48 @@ def load_patients(
 ) -> list[PatientTable]:
     """Load each table, and split its rows by study."""
     selection = Selection(ipd, request, options, findings)
-    if ipd is None:
-        return []
-    sources: list[tuple[Source, str, str | None]]
-    if isinstance(ipd, Mapping):
-        sources = [(source, f"ipd[{key!r}]", clean(key)) for key, source in ipd.items()]
-    elif isinstance(ipd, list | tuple):
-        sources = [(source, f"ipd[{position}]", None) for position, source in enumerate(ipd)]
-    else:
-        sources = [(ipd, "ipd", None)]
-
     tables, rows = [], 0
-    for source, role, key in sources:
-        table = selection.patients(load_table(source, role, selection.columns, options))
+    for given in each_table(ipd, "ipd"):
+        table = selection.patients(load_table(given.source, given.role, selection.columns, options))
         rows += len(table)
         limits.require_rows("ipd", rows)
-        column = table.find(request.study)
-        if key is not None:
-            members = _one_study(table, key, column, findings)
-        elif column is not None:
-            members = _split(table, column, request, findings)
-        elif role != "ipd" and not isinstance(source, pd.DataFrame) and not _misspelt(table, request):
-            members = _one_study(
-                table, clean(Path(Path(source).name.removesuffix(".gz")).stem), None, findings
-            )
-        else:
-            remedy = "Name the column with study=, or give one table for each trial, as in {'name': table}."
-            findings.add(table.lacks(request.study, remedy))
-            members = {}
-        arm = table.find(request.treatment)
-        codes, labels = (
-            (np.zeros(len(table), dtype=int), [""]) if arm is None else factorize(table.frame[arm])
-        )
-        tables.append(PatientTable(table, members, codes, labels))
+        tables.append(patient_table(table, given, request, findings))
     return tables
+
+
+class Given(NamedTuple):
+    """One table of an argument. `role` names it in messages, and `study` is its key in a dict."""
+
+    source: Source
+    role: str
+    study: str | None = None
+    listed: bool = False
+
+
+def each_table(tables: Patients | None, argument: str) -> list[Given]:
+    if isinstance(tables, Mapping):
+        return [Given(source, f"{argument}[{key!r}]", clean(key)) for key, source in tables.items()]
+    if isinstance(tables, list | tuple):
+        return [Given(source, f"{argument}[{at}]", listed=True) for at, source in enumerate(tables)]
+    return [] if tables is None else [Given(cast(Source, tables), argument)]
+
+
+def patient_table(table: Table, given: Given, request: Request, findings: Findings) -> PatientTable:
+    """Split a table's rows by study and arm."""
+    column, source = table.find(request.study), given.source
+    if given.study is not None:
+        members = _one_study(table, given.study, column, findings)
+    elif column is not None:
+        members = _split(table, column, request, findings)
+    elif given.listed and not isinstance(source, pd.DataFrame) and not _misspelt(table, request):
+        members = _one_study(table, clean(Path(Path(source).name.removesuffix(".gz")).stem), None, findings)
+    else:
+        remedy = "Name the column with study=, or give one table for each trial, as in {'name': table}."
+        findings.add(table.lacks(request.study, remedy))
+        members = {}
+    arm = table.find(request.treatment)
+    codes, labels = (np.zeros(len(table), dtype=int), [""]) if arm is None else factorize(table.frame[arm])
+    return PatientTable(table, members, codes, labels)
 
 
 def _misspelt(table: Table, request: Request) -> bool:
@@ -154,10 +162,10 @@ def _gaps(patients: PatientTable, arm: np.ndarray, request: Request) -> dict[str
     """For each column, the rows that need a value in it and have none."""
     gaps = {name: np.isnan(values) for name, values in patients.values.items()}
     gaps[request.treatment] = np.array([not label for label in patients.arm_labels])[patients.arm_codes]
-    for name in {request.outcome, request.exposure} & set(gaps):
+    for name in {request.outcome, request.exposure, request.flag} & set(gaps):
         gaps[name] &= arm >= 0
     for name, rows in [(name, rows) for name in gaps for rows in patients.members.values()]:
-        if not patients.records(request.outcome if name == request.treatment else name, rows):
+        if not patients.records(request.outcome if name in (request.treatment, request.flag) else name, rows):
             gaps[name][rows] = False
     return gaps
 
@@ -184,7 +192,10 @@ def _study(
     exposure = None
     if patients.records(request.exposure, rows):
         exposure = _frozen(np.where(arm[rows] >= 0, patients.values[request.exposure][rows], 1.0))
-    return PatientStudy(name, frame, _frozen(arm[rows]), _frozen(outcome), exposure=exposure)
+    event = None
+    if request.flag in patients.values:
+        event = _frozen(np.where(arm[rows] >= 0, patients.values[request.flag][rows], 0.0))
+    return PatientStudy(name, frame, _frozen(arm[rows]), _frozen(outcome), exposure=exposure, event=event)
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:

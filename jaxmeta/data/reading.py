@@ -10,10 +10,12 @@ from jaxmeta.data.covariates import read_covariate
 from jaxmeta.data.formats.loading import Source
 from jaxmeta.data.formats.table import Findings
 from jaxmeta.data.outcomes import OutcomeKind, read_outcome
-from jaxmeta.data.patients import Patients, PatientTable, load_patients, patient_studies
+from jaxmeta.data.patients import Patients, PatientTable, load_patients, patient_studies, refuse_absent
 from jaxmeta.data.published.aggregate_table import Aggregate, load_aggregate
 from jaxmeta.data.published.studies import has_outcome, published_arms, summary_study
 from jaxmeta.data.request import FileOptions, Request, SummaryRequest, TrialsRequest
+from jaxmeta.data.survival import doubts
+from jaxmeta.data.survival.published_times import PublishedTimes, times_table
 from jaxmeta.data.text import TOTALS, clean, fold
 from jaxmeta.data.treatments import Treatments, choose_treatments, every_arm, several
 from jaxmeta.data.trials import ArmOutcome, Covariate, OutcomeType, Study, Trials
@@ -27,6 +29,9 @@ def read_trials(
     aggregate: Source | None = None,
     *,
     outcome: str,
+    event: str | None = None,
+    censored: str | None = None,
+    times: Patients | None = None,
     covariates: str | Iterable[str] = (),
     treatment: str = "arm",
     study: str = "study",
@@ -67,8 +72,9 @@ def read_request(
     findings = Findings()
     tables = load_patients(ipd, request, options, findings)
     summaries = None if aggregate is None else load_aggregate(aggregate, request, options, findings)
-    kinds, kind = read_variables(tables, summaries, request, findings)
-    labels = [patient_arms(tables, request), published_arms(summaries) if summaries else []]
+    times = PublishedTimes(request, options, summaries, findings)
+    kinds, kind = read_variables(tables, summaries, request, findings, times.tables)
+    labels = [patient_arms(tables, request), published_arms(summaries) if summaries else [], times.arms]
     if summaries and not any(labels) and not np.isnan(summaries.figures("estimate")).all():
         # Reported effects alone name no arms.
         control, treated = (
@@ -88,13 +94,17 @@ def read_request(
     if every_target:
         _count_cells(tables, summaries, treatments, request)
     studies: list[Study] = [*patient_studies(tables, kinds, treatments, request, findings)]
+    timed = times.studies(treatments)
     if summaries:
         studies += [
-            summary_study(summaries, rows, kinds, treatments, kind, ddof) for rows in summaries.studies
+            summary_study(summaries, rows, kinds, treatments, kind, ddof, timed.pop(fold(rows.name), None))
+            for rows in summaries.studies
         ]
+    studies += map(times.without_summaries, timed.values())
     studies.sort(key=lambda study: study.name)
     findings.stop_if_any()
     notes = [
+        *doubts.about_times(studies, treatments, request),
         *passed_over.rows_without_outcome(tables, request),
         *passed_over.trials_without_effect(studies, treatments, network),
         *passed_over.doubtful_arms(labels, treatments),
@@ -108,7 +118,8 @@ def read_request(
     for note in (*notes, *passed_over.unused_columns(tables, summaries, request)):
         findings.note(note)
     inputs = [patients.table for patients in tables] + ([summaries.table] if summaries else [])
-    readings = dict.fromkeys(summaries.readings if summaries else ())
+    inputs += [patients.table for patients, _ in times.tables]
+    readings = dict.fromkeys([*times.readings, *(summaries.readings if summaries else ())])
     return Trials(
         studies=tuple(studies),
         covariates=kinds,
@@ -144,15 +155,26 @@ def _count_cells(
 
 
 def read_variables(
-    tables: Sequence[PatientTable], aggregate: Aggregate | None, request: Request, findings: Findings
+    tables: Sequence[PatientTable],
+    aggregate: Aggregate | None,
+    request: Request,
+    findings: Findings,
+    times: Sequence[tuple[PatientTable, Request]] = (),
 ) -> tuple[tuple[Covariate, ...], OutcomeKind]:
     """Read the covariates and the outcome, and check that the tables fit together."""
-    if not tables and not aggregate:
+    if not tables and not aggregate and not times:
         raise InputError("There is nothing to read. Give patient rows, an aggregate table, or both.")
     for table in [patients.table for patients in tables] + ([aggregate.table] if aggregate else []):
         if None in table.notes:
             findings.note(table.notes[None])
     kind = read_outcome(tables, aggregate, request, findings)
+    if request.survival:
+        doubts.refuse_mixed_units([*((patients, request) for patients in tables), *times], findings)
+        recorded = any(one.records(request.outcome, np.arange(len(one.table))) for one in tables)
+        if not (recorded or times or (aggregate and not np.isnan(aggregate.peek("estimate")).all())):
+            refuse_absent(
+                "outcome", request.outcome, tables, aggregate.table if aggregate else None, findings
+            )
     covariates = tuple(
         read_covariate(name, tables, aggregate, request, findings) for name in request.covariates
     )
@@ -163,6 +185,13 @@ def read_variables(
     ]
     if aggregate:
         placed += [(aggregate.table, study.name, min(study.rows)) for study in aggregate.studies]
+    for patients, _ in times:
+        for name in patients.members:
+            if home := next((one for one in tables if fold(name) in map(fold, one.members)), None):
+                findings.add(
+                    f"{patients.table.name}: study {name!r} is also in {home.table.name}. times= is for the "
+                    "trials that have no patient rows."
+                )
     for table, name, row in placed:
         if fold(name) in homes:
             findings.add(
@@ -184,7 +213,9 @@ def read_variables(
                     f"{table.name} has arms but no column {request.outcome!r}, so it is an external target."
                     f"{suggestion(request.outcome, table.headers)}"
                 )
-            elif aggregate and aggregate.gives(request.outcome, "events", "mean", "pct", "prop"):
+            elif request.survival or (
+                aggregate and aggregate.gives(request.outcome, "events", "mean", "pct", "prop")
+            ):
                 findings.add(table.lacks(request.outcome, "Give the outcome one name in both tables."))
     return covariates, kind
 
@@ -205,12 +236,15 @@ def summarize(
     ipd: Patients,
     *,
     outcome: str,
+    event: str | None = None,
+    censored: str | None = None,
     covariates: str | Iterable[str] = (),
     treatment: str = "arm",
     study: str = "study",
     outcome_type: OutcomeType | None = None,
     missing: str = "error",
     totals: bool = False,
+    as_times: bool = False,
     categories: str | Iterable[str] = (),
     where: Mapping[str, object] | None = None,
     subjects: Patients | None = None,
@@ -232,21 +266,26 @@ def summarize(
         if fold(label) in TOTALS:
             findings.add(f"An arm is named {label!r}, which marks a total in an aggregate table. Rename it.")
     studies = patient_studies(tables, kinds, arms, request, findings)
+    findings.stop_if_any()
     for note in (
+        *doubts.about_times(studies, arms, request),
         *passed_over.rows_without_outcome(tables, request),
         *passed_over.unused_columns(tables, None, request),
     ):
         findings.note(note)
     findings.finish()
+    if as_times:
+        return times_table(studies, arms, request)
 
     rows = []
     for trial in sorted(studies, key=lambda trial: trial.name):
         for code in trial.treatments:
             members = trial.arm == code
             exposure = None if trial.exposure is None else trial.exposure[members]
+            values = trial.outcome if trial.event is None else trial.event
             rows.append(
                 {study: trial.name, treatment: arms.names[code], "n": int(members.sum())}
-                | kind.summarize(outcome, trial.outcome[members], exposure)
+                | kind.summarize(outcome, values[members], exposure)
                 | _covariates(kinds, trial.covariates[members])
             )
         if totals or trial.external:

@@ -8,6 +8,7 @@ from jaxmeta.errors import InputError, require_whole, suggestion
 from jaxmeta.options import Declared, option
 
 USUAL_SUBJECT_ID = "USUBJID"
+NAME_THE_FLAG = "Name the column that is 1 for an event with event=, or one that is 0 for it with censored=."
 
 
 def _is_name(name: object) -> bool:
@@ -83,6 +84,18 @@ class Request(Declared):
     """The names of the columns to read, in any letter case, and how to treat them."""
 
     outcome: str = option(MISSING, "The outcome's column.", check=_require_column, metavar="COLUMN")
+    event: str | None = option(
+        None,
+        "Where the outcome is a time: the column that is 1 for an event, and 0 for a censored time.",
+        check=_require_column,
+        metavar="COLUMN",
+    )
+    censored: str | None = option(
+        None,
+        "In place of event: a column that is 0 for an event and positive for a censored time, as CNSR is.",
+        check=_require_column,
+        metavar="COLUMN",
+    )
     covariates: tuple[str, ...] = option(
         (),
         "The covariates' columns. Without any, nothing is adjusted for.",
@@ -93,7 +106,9 @@ class Request(Declared):
     treatment: str = option("arm", "The column of arms.", check=_require_column, metavar="COLUMN")
     study: str = option("study", "The column of studies.", check=_require_column, metavar="COLUMN")
     outcome_type: Any = option(
-        None, "The kind of outcome. A count is never inferred.", choices=("binary", "continuous", "count")
+        None,
+        "The kind of outcome. A count is never inferred.",
+        choices=("binary", "continuous", "count", "survival"),
     )
     missing: str = option("error", "What to do with incomplete patient rows.", choices=("error", "drop"))
     categories: tuple[str, ...] = option(
@@ -123,11 +138,18 @@ class Request(Declared):
         from jaxmeta.data.text import fold, listed
 
         super().__post_init__()
+        if self.event and self.censored:
+            raise InputError("event= and censored= are two ways to mark the events. Give one of them.")
+        if self.flag and self.outcome_type not in (None, "survival"):
+            raise InputError(
+                f"{'event' if self.event else 'censored'}= makes the outcome a time to an event, but "
+                f"outcome_type={self.outcome_type!r} does not. Leave out one of them."
+            )
         keys = [fold(name) for name in self.columns]
         if repeated := [name for name in self.columns if keys.count(fold(name)) > 1]:
             raise InputError(
-                f"{listed(dict.fromkeys(repeated))} is named more than once among study, treatment, outcome "
-                "and covariates. Give each column one role."
+                f"{listed(dict.fromkeys(repeated))} is named more than once among study, treatment, outcome"
+                f"{', event' * bool(self.flag)} and covariates. Give each column one role."
             )
         for name in self.categories:
             if fold(name) not in map(fold, self.covariates):
@@ -136,7 +158,16 @@ class Request(Declared):
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return (self.study, self.treatment, self.outcome, *self.covariates)
+        return (self.study, self.treatment, self.outcome, *filter(None, [self.flag]), *self.covariates)
+
+    @property
+    def flag(self) -> str:
+        """The column that tells events from censored times, if there is one."""
+        return self.event or self.censored or ""
+
+    @property
+    def survival(self) -> bool:
+        return bool(self.flag) or self.outcome_type == "survival"
 
     @property
     def exposure(self) -> str:
@@ -161,10 +192,21 @@ class TrialsRequest(Request):
         form="repeated",
         metavar="LABEL",
     )
+    times: Any = option(
+        None,
+        "The times of published trials, as reconstruct gives them: study, arm, time and event.",
+        form="files",
+        metavar="FILE",
+    )
     network: bool = option(False, "Keep every arm as a treatment, with the control first.")
     ddof: int = option(
         1, "1 if the published SDs of covariates have the divisor n - 1, and 0 for n.", check=_require_ddof
     )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.times is not None and not self.flag:
+            raise InputError(f"times= holds times to an event. {NAME_THE_FLAG}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -172,6 +214,14 @@ class SummaryRequest(Request):
     """With `FileOptions`, the keyword arguments of `summarize`."""
 
     totals: bool = option(False, "Add a row for each whole trial, with its medians.")
+    as_times: bool = option(
+        False, "Give the times and events in place of the aggregate table: in order, and with no covariates."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.as_times and not self.flag:
+            raise InputError(f"as_times=True needs times to an event. {NAME_THE_FLAG}")
 
 
 def _require_texts(option: str, given: object) -> None:

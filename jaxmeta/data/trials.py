@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxmeta.data.display import Printable, left_aligned
 
-OutcomeType = Literal["binary", "continuous", "count"]
+OutcomeType = Literal["binary", "continuous", "count", "survival"]
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,17 @@ class ArmOutcome:
         return cls(*map(float, whole))
 
 
+class Times(NamedTuple):
+    """The times of a study's compared arms, with one entry for each patient.
+
+    `arm` holds positions in `Trials.treatments`. `event` is 1.0 for an event and 0.0 for a censored time.
+    """
+
+    arm: np.ndarray
+    time: np.ndarray
+    event: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class PatientStudy:
     """A study with patient rows.
@@ -65,6 +76,7 @@ class PatientStudy:
     a category. Its index is the index of the user's DataFrame, or the row's position in the user's file.
     `arm` holds positions in `Trials.treatments`, and -1 for any other arm. `outcome` is finite, and 0
     where `arm` is -1. An external target has -1 in every row. `exposure` is the follow-up of a count.
+    Where the outcome is a time, `event` is 1.0 if it ended in an event, and else 0.0.
     """
 
     name: str
@@ -73,6 +85,14 @@ class PatientStudy:
     outcome: np.ndarray
     external: bool = False
     exposure: np.ndarray | None = None
+    event: np.ndarray | None = None
+
+    @property
+    def follow_up(self) -> Times | None:
+        if self.event is None:
+            return None
+        compared = self.arm >= 0
+        return Times(self.arm[compared], self.outcome[compared], self.event[compared])
 
     @property
     def has_exposure(self) -> bool:
@@ -80,10 +100,11 @@ class PatientStudy:
 
     @cached_property
     def arms(self) -> Mapping[int, ArmOutcome]:
-        """Each treatment's outcome, as a paper would report it."""
+        """Each treatment's outcome, as a paper would report it. That of a time is the share with an event."""
+        values = self.outcome if self.event is None else self.event
         members = {code: self.arm == code for code in self.treatments}
         return {
-            code: ArmOutcome.of(self.outcome[rows], None if self.exposure is None else self.exposure[rows])
+            code: ArmOutcome.of(values[rows], None if self.exposure is None else self.exposure[rows])
             for code, rows in members.items()
         }
 
@@ -134,7 +155,7 @@ class SummaryStudy:
     key (covariate, None) for every number or yes/no, and (covariate, level) for every level of a
     category. `variances` and `medians` have a key for every numeric covariate; a variance has divisor
     `size` and includes the spread between arms. `arms` is keyed by position in `Trials.treatments`, and
-    holds the arms whose outcome is complete.
+    holds the arms whose outcome is complete. Where the outcome is a time, those are the arms in `times`.
     """
 
     name: str
@@ -145,6 +166,11 @@ class SummaryStudy:
     arms: Mapping[int, ArmOutcome] = field(default_factory=dict)
     reported: ReportedEffects | None = None
     external: bool = False
+    times: Times | None = None
+
+    @property
+    def follow_up(self) -> Times | None:
+        return self.times
 
     @property
     def by_arm(self) -> bool:

@@ -43,12 +43,14 @@ class Aggregate:
     """An aggregate table. A column is read and checked when it is first asked for.
 
     `used` holds the positions of the columns that were, and `readings` says what their figures became.
+    `with_times` holds the folded names of the studies whose outcome is in a table of times.
     """
 
     def __init__(self, table: Table, request: Request, findings: Findings) -> None:
         self.table, self.request, self.findings = table, request, findings
         self.used: set[int | None] = set()
         self.readings: list[Reading] = []
+        self.with_times: set[str] = set()
         self._figures: dict[str, np.ndarray] = {}
         self._percent: dict[str, np.ndarray] = {}
         self._labels: dict[str, list[str]] = {}
@@ -251,7 +253,7 @@ def _shortened(cell: str) -> str:
 def load_aggregate(source: Source, request: Request, options: FileOptions, findings: Findings) -> Aggregate:
     """Load the table, and group its rows by study."""
     figures = [f"{name}_{each}" for name in (request.outcome, *request.covariates) for each in STATISTICS]
-    names = (request.study, request.treatment, "n", *REPORTED, *figures)
+    names = (request.study, request.treatment, "n", *REPORTED, *figures, *["events"] * request.survival)
     table = load_table(source, "aggregate", names, options)
     remedies = {request.study: "Name the column with study=.", "n": "It holds each arm's number of patients."}
     if table.find("estimate") is not None and not request.covariates:

@@ -11,12 +11,15 @@ from jaxmeta.data.published.case_mix import CaseMix
 from jaxmeta.data.published.reported_effects import baseline_labels, effect_rows, reported_effects
 from jaxmeta.data.text import fold, listed
 from jaxmeta.data.treatments import Treatments
-from jaxmeta.data.trials import ArmOutcome, Covariate, SummaryStudy
+from jaxmeta.data.trials import ArmOutcome, Covariate, PatientStudy, SummaryStudy
 
 
 def has_outcome(aggregate: Aggregate, study: StudyRows) -> bool:
     """Whether the study gives a figure that an outcome is read from. If not, it is an external target."""
     name = aggregate.request.outcome
+    if aggregate.request.survival:
+        timed = fold(study.name) in aggregate.with_times
+        return timed or not np.isnan(aggregate.peek("estimate")[study.rows]).all()
     columns = ["estimate", *(f"{name}_{statistic}" for statistic in ("events", "mean", "sd", *SHARES))]
     if fold(name) in aggregate.table.keys:
         columns.append(name)
@@ -37,11 +40,14 @@ def summary_study(
     treatments: Treatments,
     kind: OutcomeKind,
     ddof: int,
+    timed: PatientStudy | None = None,
 ) -> SummaryStudy:
-    """Read a study's outcome, and combine its covariates."""
+    """Read a study's outcome, and combine its covariates. `timed` is its rows in a table of times."""
     external, reports = not has_outcome(aggregate, study), bool(effect_rows(aggregate, study))
     case_mix = CaseMix(aggregate, study, ddof, sized=bool(covariates) or not reports)
-    arms = {} if external else _arms(aggregate, study, treatments, kind, required=not reports)
+    arms = dict(timed.arms) if timed else {}
+    if not external and not aggregate.request.survival:
+        arms = _arms(aggregate, study, treatments, kind, required=not reports)
     reported = reported_effects(aggregate, study, treatments, by_arm=len(arms) > 1)
     for covariate in covariates:
         case_mix.read(covariate)
@@ -54,6 +60,7 @@ def summary_study(
         arms,
         reported,
         external,
+        timed.follow_up if timed else None,
     )
     held = {treatments.code(aggregate.arm_labels[row]) for row in study.arms} - {-1}
     if len(summary.treatments) > 1 and (lost := sorted((held | set(arms)) - set(summary.treatments))):

@@ -1,0 +1,1 @@
+"""Times to an event: their flags, the times of published trials, and rebuilding those from a curve."""

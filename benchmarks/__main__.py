@@ -7,7 +7,7 @@ from importlib import import_module
 import pandas as pd
 
 SPEED = ("first_study_speed", "pooling_speed", "large_analysis", "jackknife_cost", "equations_speed")
-CHECKS = ("first_study_regression", "refusals", "damaged_files")
+CHECKS = ("first_study_regression", "refusals", "damaged_files", "reconstruction")
 CALIBRATION = (
     "coverage",
     "calibration",

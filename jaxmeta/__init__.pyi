@@ -3,6 +3,7 @@ from .data.demo import demo_tables as demo_tables
 from .data.journal.baseline_table import read_baseline_table as read_baseline_table
 from .data.reading import read_trials as read_trials
 from .data.reading import summarize as summarize
+from .data.survival.reconstruct import reconstruct as reconstruct
 from .data.trial_arrays import TrialArrays as TrialArrays
 from .data.trials import Trials as Trials
 from .engine.fitting.estimate import Stack as Stack

@@ -27,6 +27,7 @@ app.command("analyze")(analyze.analyze)
 app.command("pool")(analyze.pool_again)
 app.command("summarize")(aggregate_table.summarize)
 app.command("convert")(aggregate_table.convert)
+app.command("reconstruct")(aggregate_table.reconstruct)
 app.add_typer(simulate.app, name="simulate")
 
 

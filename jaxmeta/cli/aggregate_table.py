@@ -1,4 +1,4 @@
-"""`jaxmeta summarize` and `jaxmeta convert`: two ways to make the aggregate table."""
+"""`jaxmeta summarize`, `convert` and `reconstruct`: the makers of the tables of published trials."""
 
 import io
 import sys
@@ -9,7 +9,7 @@ import typer
 
 import jaxmeta as jm
 from jaxmeta.cli import flags
-from jaxmeta.cli.flags import say, with_options
+from jaxmeta.cli.flags import flag, say, with_options
 from jaxmeta.data.request import FileOptions, SummaryRequest, TableRequest
 
 
@@ -35,8 +35,33 @@ def convert(
     _deliver(converted, out, [table])
 
 
-def _deliver(table: Any, out: Path | None, inputs: list[str]) -> None:
-    """Print the table as CSV, or write it and show what was written."""
+@with_options(FileOptions)
+def reconstruct(
+    *,
+    points: Annotated[str, flag("The digitised curves: study, arm, time and survival.", "FILE")],
+    at_risk: Annotated[str, flag("The numbers under the figure: study, arm, time and at_risk.", "FILE")],
+    events: Annotated[
+        str | None, flag("The published study, arm and events, or one study's total as a number.", "FILE")
+    ] = None,
+    out: flags.TableFile = None,
+    **options: Any,
+) -> None:
+    """Rebuild patient times from digitised Kaplan-Meier curves, for analyze --times."""
+    times = jm.reconstruct(
+        points, at_risk, int(events) if events and events.isdecimal() else events, **options
+    )
+    account = [
+        "{study}, {arm}: {events} events among {patients} patients. The rebuilt curve is within "
+        "{largest_gap:.4f} of the points, and {mean_gap:.4f} on average. Cleaning: {}.".format(
+            curve["cleaned"] or "none", **curve
+        )
+        for curve in times.attrs["curves"]
+    ]
+    _deliver(times, out, [points, at_risk, *filter(None, [events])], "\n".join(account))
+
+
+def _deliver(table: Any, out: Path | None, inputs: list[str], account: str = "") -> None:
+    """Print the table as CSV, or write it and show what was written: the table, or an `account` of it."""
     from jaxmeta.data.display import table_text
     from jaxmeta.data.formats.writing import csv_text, refuse_overwriting, write_atomic
 
@@ -44,10 +69,12 @@ def _deliver(table: Any, out: Path | None, inputs: list[str]) -> None:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8")  # it may be on its way to a file
         sys.stdout.write(csv_text(table))
+        if account:
+            say(account)
         return
     if out.suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet"):
         raise jm.InputError(f"The table is written as CSV. Give --out a name such as {out.stem}.csv.")
     refuse_overwriting([out], inputs)
     write_atomic(out, csv_text(table))
-    print(table_text(table))
+    print(account or table_text(table))
     say(f"Wrote {out}")

@@ -41,3 +41,4 @@ from .transport.effects import Effects as Effects
 from .transport.standardize import standardize as standardize
 
 __version__: str
+_IMPORTED_AT: float

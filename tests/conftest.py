@@ -1,5 +1,8 @@
+import atexit
 import gc
 import os
+import shutil
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -10,6 +13,14 @@ os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
 gc.set_threshold(100_000)
 
+# Workers and subprocesses share compiled code, in a folder that is never the user's own.
+if not os.environ.get("JAXMETA_TEST_CACHE"):
+    os.environ["JAXMETA_TEST_CACHE"] = tempfile.mkdtemp(prefix="jaxmeta-tests-")
+    atexit.register(shutil.rmtree, os.environ["JAXMETA_TEST_CACHE"], ignore_errors=True)
+os.environ["JAXMETA_CACHE"] = os.environ["JAXMETA_TEST_CACHE"]
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(os.environ["JAXMETA_CACHE"], "jax")))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
 # These analyse trials of one shape, so on one worker they share their compilations.
 _TOGETHER = (
     "test_arms.py",
@@ -17,6 +28,10 @@ _TOGETHER = (
     "test_invariance.py",
     "test_options.py",
     "test_other_software.py",
+)
+_TRACED = tuple(
+    f"jaxmeta.{name}"
+    for name in ("engine", "equations", "design", "transport", "pooling", "regression", "simulation")
 )
 
 
@@ -26,6 +41,23 @@ def pytest_collection_modifyitems(items):
         folder, name = item.path.parent.name, item.path.name
         together = folder == "transport" and name in _TOGETHER
         item.add_marker(pytest.mark.xdist_group("transport" if together else f"{folder}-{name}"))
+
+
+class _Patch(pytest.MonkeyPatch):
+    """Kernels are kept under the name of their source, so patched code must neither read nor leave one."""
+
+    def setattr(self, target, *arguments, **options):
+        owner = target if isinstance(target, str) else getattr(target, "__module__", None)
+        owner = owner or getattr(target, "__name__", "")
+        if owner.partition(".")[0] == "jax" or owner.startswith(_TRACED):
+            self.setenv("JAXMETA_CACHE", "")
+        super().setattr(target, *arguments, **options)
+
+
+@pytest.fixture
+def monkeypatch():
+    with _Patch.context() as patch:
+        yield patch
 
 
 @pytest.fixture(scope="session")

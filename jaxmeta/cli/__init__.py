@@ -15,7 +15,6 @@ import typer
 
 from jaxmeta import __version__
 from jaxmeta.cli import aggregate_table, analyze, simulate
-from jaxmeta.cli.cache import use_cache
 from jaxmeta.cli.flags import in_flags, say
 from jaxmeta.errors import InputError, JaxmetaWarning
 
@@ -44,7 +43,6 @@ def _program(
     ] = False,
 ) -> None:
     """Causal meta-analysis of trials with patient data and trials with published summaries."""
-    use_cache()
     # Tracing makes millions of objects that all stay alive, and the default would scan them again and again.
     gc.set_threshold(100_000)
 
@@ -62,7 +60,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         warnings.simplefilter("always", JaxmetaWarning)
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         try:
             app(arguments, prog_name="jaxmeta", obj=shlex.join(["jaxmeta", *arguments]))
         except InputError as error:

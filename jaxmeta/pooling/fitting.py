@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 from jaxmeta.engine.numerics.dtypes import as_key, is_tracing, precise
 from jaxmeta.engine.numerics.lapack import without_deadlock
 from jaxmeta.engine.status import Status
-from jaxmeta.engine.tracing.compiling import COMPILER_OPTIONS
+from jaxmeta.engine.tracing.compiling import compiled
 from jaxmeta.errors import InputError
 from jaxmeta.pooling import agreement
 from jaxmeta.pooling.contrasts import (
@@ -44,10 +44,9 @@ def _fit(plan: Plan, *arrays: Any) -> Result:
     return without_deadlock(partial(fit_cells, plan), *arrays)
 
 
-_traced = jax.jit(_fit, static_argnums=0)
 # One analysis spends far longer compiling than running, and its work is in LAPACK and BLAS anyway.
-QUICK_TO_COMPILE = COMPILER_OPTIONS | {"xla_backend_optimization_level": 1}
-_quick = jax.jit(_fit, static_argnums=0, compiler_options=QUICK_TO_COMPILE)
+QUICK_TO_COMPILE = {"xla_backend_optimization_level": 1}
+_kernel = compiled(_fit, static_argnums=0, compiler_options=QUICK_TO_COMPILE)
 _libraries = cache(ThreadpoolController)
 
 
@@ -58,7 +57,7 @@ def one_thread() -> AbstractContextManager[Any]:
 
 def _concrete(*arguments: Any) -> Result:
     with one_thread():
-        return jax.block_until_ready(_quick(*arguments))
+        return jax.block_until_ready(_kernel(*arguments))
 
 
 def kernel_arguments(contrasts: Contrasts, options: Options) -> tuple[Any, ...]:
@@ -82,7 +81,7 @@ def fit_arrays(
 ) -> tuple[PooledArrays, Reduced]:
     """Run the kernel on its `kernel_arguments`."""
     model, key = arguments[0].model, as_key(options.seed) if options.method == "nuts" else None
-    fit, status, by_population, part = (_traced if is_tracing() else _concrete)(*arguments, key)
+    fit, status, by_population, part = (_kernel if is_tracing() else _concrete)(*arguments, key)
     names = () if model == "classical" else population_names(contrasts.labels, contrasts.external)
     return PooledArrays(fit, status, by_population, model, options.level, names, contrasts.treatments), part
 

@@ -6,6 +6,7 @@ from typing import Any, Concatenate, ParamSpec, Protocol, cast, overload
 import jax
 
 from jaxmeta.engine.numerics.dtypes import as_float, is_tracing, precise
+from jaxmeta.engine.tracing.compiling import compiled
 from jaxmeta.errors import InputError, warn
 from jaxmeta.options import takes
 from jaxmeta.pooling.agreement import split_nodes
@@ -79,7 +80,7 @@ def pool(
     return Pooled(effects, fit.status, notes, fit.priors, options, fit.arrays, fit.diagnostics, consistency)
 
 
-_prepare = precise(jax.jit(prepare, static_argnums=0))
+_prepare = precise(compiled(prepare, static_argnums=0))
 
 
 def pooling_model(

@@ -10,7 +10,6 @@ from jaxmeta.cli import main
 def run(tmp_path, monkeypatch, capsys):
     """Run a command line in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAXMETA_CACHE", "")
 
     def command(line):
         with pytest.raises(SystemExit) as stop:

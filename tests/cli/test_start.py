@@ -1,4 +1,4 @@
-"""What needs a new process: which modules a command loads, its streams, and the cache."""
+"""What needs a new process: which modules a command loads, and its streams."""
 
 import json
 import os
@@ -8,7 +8,6 @@ import sys
 
 import pytest
 
-from jaxmeta.cli import cache
 from tests.data.samples import AGGREGATE, IPD
 
 ANALYZE = (
@@ -49,12 +48,10 @@ print(json.dumps(results))
 
 
 def python(folder, *arguments, **environment):
-    inherited = {name: value for name, value in os.environ.items() if "CACHE" not in name}
-    environment = inherited | {"JAXMETA_CACHE": ""} | environment
     return subprocess.run(
         [sys.executable, *arguments],
         cwd=folder,
-        env=environment,
+        env=os.environ | environment,
         capture_output=True,
         encoding="utf-8",
         check=True,
@@ -95,48 +92,20 @@ def test_a_name_outside_the_locale_is_no_crash(folder):
 
 
 @pytest.mark.long
-def test_a_repeated_command_compiles_nothing(folder):
+def test_a_repeated_command_traces_no_kernel(folder):
     script = """
-import atexit, logging
-events = []
-class Count(logging.Handler):
-    def emit(self, record): events.append(str(record.msg).lower())
-logger = logging.getLogger("jax._src.compiler")
-logger.addHandler(Count()); logger.setLevel("DEBUG"); logger.propagate = False
-atexit.register(lambda: print(*map(" ".join(events).count, ("cache miss for", "cache hit for"))))
+import atexit, jax
+traced = set()
+def note(event, seconds, fun_name="", **more):
+    traced.add(fun_name)
+jax.monitoring.register_event_duration_secs_listener(note)
+atexit.register(lambda: print("components" in traced))
 from jaxmeta.cli import main
 main()
 """
     line = shlex.split(
-        "analyze --aggregate aggregate.csv --outcome y --covariates age --treated drug --out out"
+        "analyze --aggregate aggregate.csv --outcome y --covariates age --treated drug --out out --no-pool"
     )
-    counts = [
-        python(folder, "-c", script, *line, "--no-pool", JAXMETA_CACHE="cache").stdout.split()[-2:]
-        for _ in "12"
-    ]
-    (compiled, _), (again, reused) = ([int(count) for count in pair] for pair in counts)
-    assert again == 0 and reused == compiled > 0
-
-
-@pytest.fixture
-def fresh(monkeypatch):
-    """The state of a process that has not imported JAX."""
-    monkeypatch.setattr(os, "environ", {})
-    monkeypatch.delitem(sys.modules, "jax", raising=False)
-
-
-def test_an_unusable_cache_is_passed_over(folder, fresh):
-    os.environ["JAXMETA_CACHE"] = str(folder / "ipd.csv")
-    cache.use_cache()
-    assert "JAX_COMPILATION_CACHE_DIR" not in os.environ
-
-
-def test_the_cache_drops_its_oldest_entries(tmp_path, fresh, monkeypatch):
-    monkeypatch.setattr(cache, "_MOST_BYTES", 25)
-    (tmp_path / "compiled").mkdir()
-    for age, name in enumerate(["new-cache", "middle-cache", "old-cache"]):
-        (tmp_path / "compiled" / name).write_text("0123456789")
-        os.utime(tmp_path / "compiled" / name, (1000 - age,) * 2)
-    os.environ["JAXMETA_CACHE"] = str(tmp_path)
-    cache.use_cache()
-    assert sorted(os.listdir(os.environ["JAX_COMPILATION_CACHE_DIR"])) == ["middle-cache", "new-cache"]
+    fresh = {"JAXMETA_CACHE": "cache", "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    first, second = (python(folder, "-c", script, *line, **fresh).stdout.splitlines() for _ in "12")
+    assert (first[-1], second[-1]) == ("True", "False") and first[:-1] == second[:-1]

@@ -12,8 +12,7 @@ from jaxmeta.design import formula
 
 
 @pytest.mark.long
-def test_each_refusal_gives_its_limit(tmp_path, capsys, monkeypatch):
-    monkeypatch.setenv("JAXMETA_CACHE", "")
+def test_each_refusal_gives_its_limit(tmp_path, capsys):
     for name, limit, flags in refusals.small_cases(tmp_path):
         with pytest.raises(SystemExit, match="2"):
             main(["analyze", "--outcome", "y", *flags, "--out", str(tmp_path / "out")])
@@ -27,7 +26,6 @@ def test_too_many_summaries_are_refused_before_any_is_read(monkeypatch):
 
 
 def test_the_command_counts_cells_before_it_reads_each_study(tmp_path, capsys, monkeypatch):
-    monkeypatch.setenv("JAXMETA_CACHE", "")
     monkeypatch.delattr(reading, "patient_studies")
     refusals.patients(120, each=4).to_csv(tmp_path / "ipd.csv", index=False)
     with pytest.raises(SystemExit, match="2"):

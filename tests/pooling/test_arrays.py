@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import jaxmeta as jm
 from jaxmeta.engine.status import Status
+from jaxmeta.engine.tracing.compiling import xla_options
 from jaxmeta.pooling.fitting import QUICK_TO_COMPILE
 from jaxmeta.simulation.studies import pooling as second_study
 from tests.pooling.cases import as_arrays, pool, pooled, stored, table
@@ -29,7 +30,7 @@ def test_lanes_equal_pool_and_failures_stay_in_their_lane(double, tolerance):
         return jm.pool(as_arrays(cells, *numbers), method="reml")
 
     with jax.enable_x64(double):
-        found = jax.jit(jax.vmap(lane), compiler_options=QUICK_TO_COMPILE)(estimate, cov, status)
+        found = jax.jit(jax.vmap(lane), compiler_options=xla_options(QUICK_TO_COMPILE))(estimate, cov, status)
     masked = cells.assign(estimate=estimate[2])[~failed], cov[2][np.ix_(~failed, ~failed)]
     expected = [pooled(0, method="reml"), pooled(3, method="reml"), pool(*masked, method="reml")]
     for i, result in enumerate(expected):
@@ -69,7 +70,9 @@ def test_the_second_study_covers_the_truth_in_float32():
     def lane(keys):
         return second_study.analysis(second_study.generate(keys[0], 20), keys[1], draws=250)
 
-    study = jax.jit(lambda keys: jax.lax.map(lane, keys, batch_size=4), compiler_options=QUICK_TO_COMPILE)
+    study = jax.jit(
+        lambda keys: jax.lax.map(lane, keys, batch_size=4), compiler_options=xla_options(QUICK_TO_COMPILE)
+    )
     found = study(jax.random.split(jax.random.key(0), (100, 2)))
     for name, truth in second_study.TRUTH.items():
         estimate, _, lower, upper, status = map(np.asarray, found[name])

@@ -23,8 +23,7 @@ def test_only_the_own_effects_are_pooled(network):
 
 
 @pytest.mark.long
-def test_the_summary_and_the_report_claim_no_adjustment(tmp_path, monkeypatch, capsys):
-    monkeypatch.setenv("JAXMETA_CACHE", "")
+def test_the_summary_and_the_report_claim_no_adjustment(tmp_path, capsys):
     files = [f"--{name}={INPUTS / 'no-covariates' / name}.csv" for name in ("ipd", "aggregate")]
     with pytest.raises(SystemExit):
         main(

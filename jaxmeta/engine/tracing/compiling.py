@@ -1,11 +1,15 @@
-"""XLA's settings for kernels made of many small operations. They are passed per call, never set globally."""
+"""The one way that kernels are compiled. XLA's options are passed per call, and no JAX setting is changed."""
 
-from collections.abc import Callable
-from functools import wraps
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, update_wrapper
 from typing import Any
 
 import jax
+import numpy as np
 
+from jaxmeta.engine.keeping import store
+from jaxmeta.engine.keeping.executables import kept_executable
+from jaxmeta.engine.keeping.naming import name_of
 from jaxmeta.engine.numerics.dtypes import is_tracing
 
 # On a CPU, the older code generator compiles these kernels in half the time and runs them as fast, and
@@ -20,17 +24,93 @@ COMPILER_OPTIONS = {
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 4}
 
 
-def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit` with `COMPILER_OPTIONS`. Under a caller's own `jit`, the caller's settings apply.
+def xla_options(more: Mapping[str, Any] | None = None, platform: str | None = None) -> dict[str, Any]:
+    """Those of `COMPILER_OPTIONS` and `more` that this version of XLA has. They are all for a CPU."""
+    if (platform or _default_device().platform) != "cpu":
+        return {}
+    return dict(_existing(tuple({**COMPILER_OPTIONS, **(more or {})}.items())))
 
-    The result takes `light=True` for a call with little work to do.
+
+@cache
+def _existing(options: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ...]:
+    """XLA lists its options nowhere, so they are tried on a program that does nothing."""
+    try:
+        with jax.default_device("cpu"):
+            jax.jit(lambda: None).lower().compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return () if len(options) < 2 else tuple(one for one in options if _existing((one,)))
+    return options
+
+
+def _default_device() -> Any:
+    chosen = jax.config.values["jax_default_device"]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+class Kernel:
+    """A function of positional arguments that is compiled for each of its static arguments and shapes."""
+
+    def __init__(
+        self, function: Callable[..., Any], static: Sequence[int], options: Mapping[str, Any]
+    ) -> None:
+        update_wrapper(self, function)
+        self._function, self._static, self._options = function, tuple(static), options
+        self._inner = jax.jit(function, static_argnums=self._static)
+        self._outer: dict[tuple[bool, str], Any] = {}
+
+    def __call__(self, *arguments: Any, light: bool = False) -> Any:
+        """`light` is for a call with little work to do. Under a caller's `jit`, its options apply."""
+        if is_tracing():
+            return self._inner(*arguments)
+        executable = self._kept(arguments, light)
+        return executable(*self._arrays(arguments)) if executable else self._jitted(light)(*arguments)
+
+    def prepare(self, *arguments: Any, light: bool = False) -> None:
+        """Get ready for a call with such arguments, without making it."""
+        if not self._kept(arguments, light):
+            self._jitted(light).lower(*arguments).compile()
+
+    def _arrays(self, arguments: Sequence[Any]) -> list[Any]:
+        return [argument for i, argument in enumerate(arguments) if i not in self._static]
+
+    def _jitted(self, light: bool) -> Any:
+        kind = light, _default_device().platform
+        if kind not in self._outer:
+            options = xla_options({**self._options, **(_UNOPTIMISED if light else {})})
+            self._outer[kind] = jax.jit(self._function, static_argnums=self._static, compiler_options=options)
+        return self._outer[kind]
+
+    def _kept(self, arguments: Sequence[Any], light: bool) -> Any:
+        """The executable, unless the call is one that only `jax.jit` can tell from others."""
+        arrays, device = self._arrays(arguments), _default_device()
+        leaves, structure = jax.tree.flatten(arrays)
+        unusual = jax.config.values["jax_disable_jit"] or not jax.sharding.get_abstract_mesh().empty
+        if unusual or store.folder() is None or not all(_lies_on(device, leaf) for leaf in leaves):
+            return None
+        shapes = [(str(kind.dtype), kind.shape, kind.weak_type) for kind in map(jax.typeof, leaves)]
+        static = {i: arguments[i] for i in self._static}
+        if name := name_of(self._function, self._options, light, static, structure, shapes, device):
+            return kept_executable(
+                name, lambda: self._jitted(light).lower(*arguments).compile(), arrays, [device]
+            )
+        return None
+
+
+def _lies_on(device: Any, leaf: Any) -> bool:
+    if isinstance(leaf, jax.Array):
+        return leaf.sharding == jax.sharding.SingleDeviceSharding(device)
+    return isinstance(leaf, np.ndarray | np.generic | int | float)
+
+
+def compiled(
+    function: Callable[..., Any],
+    static_argnums: int | Sequence[int] = (),
+    compiler_options: Mapping[str, Any] | None = None,
+) -> Kernel:
+    """`jax.jit` with `xla_options`, whose executables are kept on disk for later processes.
+
+    A kept kernel is not traced, so `function` must depend on nothing but its arguments, its closure and
+    constants of the source. One that involves a user's function is compiled in each process.
     """
-    inner = jax.jit(function, **options)
-    outer = jax.jit(function, compiler_options=COMPILER_OPTIONS, **options)
-    quick = jax.jit(function, compiler_options=COMPILER_OPTIONS | _UNOPTIMISED, **options)
-
-    @wraps(function)
-    def call(*args: Any, light: bool = False) -> Any:
-        return (inner if is_tracing() else quick if light else outer)(*args)
-
-    return call
+    static = [static_argnums] if isinstance(static_argnums, int) else static_argnums
+    return Kernel(function, static, dict(compiler_options or {}))

@@ -1,0 +1,1 @@
+"""Compiled kernels on disk: what they are known by, and where they lie."""

@@ -1,0 +1,97 @@
+"""Executables by name: from this process's memory, from the user's folder, or compiled and put in both."""
+
+import pickle
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache, lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.stages import Compiled
+
+from jaxmeta.engine.keeping import store
+from jaxmeta.engine.keeping.naming import source_is_as_imported
+
+
+class _Slot:
+    def __init__(self) -> None:
+        self.filling = threading.Lock()
+        self.executable: Compiled | None = None
+
+
+class _Origin(threading.local):
+    """Where this thread's last executable came from.
+
+    One that came from JAX's own cache is serialized without its machine code, and fails only when it is run.
+    """
+
+    last_event: str | None = None
+
+    def note(self, event: str, **details: Any) -> None:
+        if event.startswith("/jax/compilation_cache/"):
+            self.last_event = event.rpartition("/")[2]
+
+    def is_the_compiler(self) -> bool:
+        if self.last_event in ("compile_requests_use_cache", "cache_misses"):
+            return True
+        asked = (
+            jax.config.values["jax_compilation_cache_dir"]
+            and jax.config.values["jax_enable_compilation_cache"]
+        )
+        return not asked and self.last_event != "cache_hits"
+
+
+_origin = _Origin()
+jax.monitoring.register_event_listener(_origin.note)
+
+
+@lru_cache(maxsize=256)
+def _slot(name: str) -> _Slot:
+    return _Slot()
+
+
+def kept_executable(name: str, make: Callable[[], Compiled], inputs: Any, devices: Sequence[Any]) -> Compiled:
+    """What `make` compiles for these devices. `inputs` has the structure of its tuple of arguments.
+
+    A thread that asks for what another is compiling waits for it.
+    """
+    slot = _slot(name)
+    with slot.filling:
+        if slot.executable is None:
+            slot.executable = _load(name, inputs, devices)
+        if slot.executable is None:
+            _origin.last_event = None
+            slot.executable = make()
+            if _origin.is_the_compiler():
+                _save(name, slot.executable)
+        return slot.executable
+
+
+def _load(name: str, inputs: Any, devices: Sequence[Any]) -> Compiled | None:
+    # JAX's interface is experimental, and raises errors of many kinds. After any of them, we compile.
+    with suppress(Exception):
+        if source_is_as_imported() and (entry := store.read(name)) is not None:
+            code, outputs = entry
+            if b"lapack_" in code:
+                _set_up_lapack()
+            structure = jax.tree.structure((tuple(inputs), {}))
+            return deserialize_and_load(code, structure, outputs, devices[0].client, list(devices))
+    return None
+
+
+def _save(name: str, executable: Compiled) -> None:
+    with suppress(Exception):
+        code, _, outputs = serialize(executable)
+        # A result that holds an object known only by its identity would come back as another.
+        if source_is_as_imported() and pickle.loads(pickle.dumps(outputs)) == outputs:
+            store.write(name, (code, outputs))
+
+
+@cache
+def _set_up_lapack() -> None:
+    """jaxlib finds LAPACK's routines when it first lowers a call to one. Until then, a call would crash."""
+    factor = jax.jit(lambda matrix: jax.lax.linalg.cholesky(matrix, symmetrize_input=False))
+    factor.trace(jax.ShapeDtypeStruct((2, 2), np.float32)).lower(lowering_platforms=("cpu",))

@@ -156,6 +156,7 @@ class SummaryStudy:
     category. `variances` and `medians` have a key for every numeric covariate; a variance has divisor
     `size` and includes the spread between arms. `arms` is keyed by position in `Trials.treatments`, and
     holds the arms whose outcome is complete. Where the outcome is a time, those are the arms in `times`.
+    `arm_moments` has each arm's own mean and SD under the keys of `means`, with NaN where it gives none.
     """
 
     name: str
@@ -167,6 +168,9 @@ class SummaryStudy:
     reported: ReportedEffects | None = None
     external: bool = False
     times: Times | None = None
+    arm_moments: Mapping[int, Mapping[tuple[str, str | None], tuple[float, float]]] = field(
+        default_factory=dict, kw_only=True
+    )
 
     @property
     def follow_up(self) -> Times | None:

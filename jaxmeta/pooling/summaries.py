@@ -49,15 +49,20 @@ def _arm_draws(arrays: PooledArrays, place: int | None, seed: int) -> np.ndarray
 
 def rank_table(arrays: PooledArrays, place: int | None, best: str, seed: int) -> pd.DataFrame:
     """One row for each treatment and rank."""
-    names = sorted(arrays.treatments)
+    ok = (arrays.status if place is None else arrays.population_status[place]) == 0
+    return ranked(arrays.treatments, _arm_draws(arrays, place, seed) if ok else None, best)
+
+
+def ranked(treatments: tuple[str, ...], draws: np.ndarray | None, best: str) -> pd.DataFrame:
+    """The ranks' probabilities, from draws with a column for each treatment in order of name, or none."""
+    names = sorted(treatments)
     shares = np.full((len(names), len(names)), np.nan)
-    if (arrays.status if place is None else arrays.population_status[place]) == 0:
-        draws = _arm_draws(arrays, place, seed)
+    if draws is not None:
         ranks = np.argsort(np.argsort(-draws if best == "highest" else draws, axis=1), axis=1)
         shares = np.array([np.bincount(column, minlength=len(names)) / len(column) for column in ranks.T])
     rows = [
         (name, rank, share)
-        for name in arrays.treatments
+        for name in treatments
         for rank, share in enumerate(shares[names.index(name)], start=1)
     ]
     return pd.DataFrame(rows, columns=["treatment", "rank", "probability"])
@@ -94,10 +99,7 @@ def diagnostics_table(arrays: PooledArrays) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["parameter", "r_hat", "ess", "divergences"])
 
 
-def inference_data(arrays: PooledArrays) -> Any:
-    """The draws as ArviZ data."""
-    if not isinstance(arrays.fit, Posterior):
-        raise InputError("REML has no draws. Pool with method='nuts'.")
+def import_arviz() -> Any:
     try:
         with warnings.catch_warnings():
             # Its first import of the day announces version 1, which the extra does not allow.
@@ -105,6 +107,13 @@ def inference_data(arrays: PooledArrays) -> Any:
             import arviz
     except ImportError as error:
         raise InputError("to_arviz needs ArviZ: install jaxmeta[arviz].") from error
+    return arviz
+
+
+def inference_data(arrays: PooledArrays) -> Any:
+    """The draws as ArviZ data."""
+    if not isinstance(arrays.fit, Posterior):
+        raise InputError("REML has no draws. Pool with method='nuts'.")
     kept = np.flatnonzero(arrays.population_status == 0)
     kept = kept[np.argsort([arrays.names[i] for i in kept])]
     effects = {"theta": arrays.fit.overall}
@@ -114,7 +123,7 @@ def inference_data(arrays: PooledArrays) -> Any:
     dims = {"theta": ["treatment"], "population_effect": ["population", "treatment"]}
     if len(arrays.treatments) == 2:
         dims = {name: axes[:-1] for name, axes in dims.items()}
-    return arviz.from_dict(
+    return import_arviz().from_dict(
         posterior={name: draws.copy() for name, draws in (effects | _variance_draws(arrays)).items()},
         sample_stats={"diverging": arrays.fit.diverging.copy()},
         coords={"population": [arrays.names[i] for i in kept], "treatment": list(arrays.treatments[1:])},

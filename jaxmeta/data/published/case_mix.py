@@ -21,6 +21,7 @@ class CaseMix:
         self.means: dict[tuple[str, str | None], Statistic] = {}
         self.variances: dict[str, Statistic] = {}
         self.medians: dict[str, Statistic] = {}
+        self.by_row: dict[tuple[str, str | None], tuple[np.ndarray, np.ndarray]] = {}
         self.from_total = self.from_arms = False
         self.n = aggregate.figures("n").copy()
         for row in study.arms:
@@ -39,6 +40,14 @@ class CaseMix:
         if self.study.total is None or (self.from_arms and not self.from_total):
             return float(self.n[self.study.arms].sum())
         return float(self.n[self.study.total])
+
+    def of_rows(self, rows: list[int]) -> dict[tuple[str, str | None], tuple[float, float]]:
+        """The mean and SD of each covariate in some arms together, with NaN for what they do not give."""
+        share, found = self.n[rows] / self.n[rows].sum() if len(rows) > 1 else np.ones(1), {}
+        for key, (means, sds) in self.by_row.items():
+            mean = float(share @ means[rows])
+            found[key] = mean, float(np.sqrt(share @ (sds[rows] ** 2 + (means[rows] - mean) ** 2)))
+        return found
 
     def read(self, covariate: Covariate) -> None:
         """Add a covariate's statistics, and record what they were read from."""
@@ -92,6 +101,7 @@ class _Reader:
                 self.derived["SD = SE × √n"] = None
         filled_means = np.where(np.isnan(means), likely_means, means)
         filled_sds = np.where(np.isnan(sds), likely_sds, sds)
+        self.mix.by_row[name, None] = means, sds
 
         estimated = not self._complete(means) and self._complete(filled_means)
         mean = self._mean(filled_means if estimated else means, f"{name}_mean")
@@ -132,6 +142,7 @@ class _Reader:
                 self.n[row] *= answered[row]
         answered = np.where(answered > 0, answered, np.nan)
         shares = np.clip(np.where(np.isnan(yes), 1 - no / answered, yes / answered), 0, 1)
+        self.mix.by_row[name, None] = shares, np.zeros_like(shares)
         return self._mean(shares, no_column if np.isnan(yes).all() and no_column else column)
 
     def _figures(self, column: str) -> np.ndarray:
@@ -337,6 +348,7 @@ class _Reader:
             level: self._shares([f"{name}_{headers.get(fold_code(level), level)}_{each}" for each in SHARES])
             for level in covariate.levels
         }
+        self.mix.by_row |= {(name, level): (one, np.zeros_like(one)) for level, (one, _) in given.items()}
         shares = {level: self._mean(*given[level]) for level in given}
         absent = [level for level, share in shares.items() if np.isnan(share.value)]
         present = [given[level][1] for level in given if level not in absent]

@@ -51,6 +51,9 @@ def summary_study(
     reported = reported_effects(aggregate, study, treatments, by_arm=len(arms) > 1)
     for covariate in covariates:
         case_mix.read(covariate)
+    rows = defaultdict(list)
+    for row in study.arms:
+        rows[treatments.code(aggregate.arm_labels[row])].append(row)
     summary = SummaryStudy(
         study.name,
         case_mix.size,
@@ -61,8 +64,9 @@ def summary_study(
         reported,
         external,
         timed.follow_up if timed else None,
+        arm_moments={code: case_mix.of_rows(rows[code]) for code in rows if code >= 0},
     )
-    held = {treatments.code(aggregate.arm_labels[row]) for row in study.arms} - {-1}
+    held = set(rows) - {-1}
     if len(summary.treatments) > 1 and (lost := sorted((held | set(arms)) - set(summary.treatments))):
         aggregate.findings.note(
             f"Study {study.name!r} gives its effects without the arm "

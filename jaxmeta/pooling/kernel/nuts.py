@@ -18,7 +18,7 @@ from scipy.special import ndtr
 from jaxmeta.engine.numerics.dtypes import by_precision
 from jaxmeta.pooling.kernel.batches import in_batches
 
-_KNOTS = np.linspace(-3.5, 3.5, 8)
+KNOTS = np.linspace(-3.5, 3.5, 8)
 _ROUNDING = 0.9
 _SLICE, _SWEEPS, _DEPTH = 96, 4, 14.0
 _FIRST_STEP, _STAGE, _LEAST_ACCEPTANCE, _TREE_DEPTH = 0.9, 20, 0.85, 6
@@ -48,24 +48,24 @@ def _quantiles(potential: Potential, size: int, cost: int) -> Array:
         low = jnp.where(values < _DEPTH, grid, jnp.inf).min() - gap
         high = jnp.where(values < _DEPTH, grid, -jnp.inf).max() + gap
         mass = jnp.append(0, jnp.cumsum(jnp.exp(-values)))
-        found = jnp.interp(ndtr(_KNOTS), mass / mass[-1], jnp.append(grid - gap / 2, grid[-1] + gap / 2))
+        found = jnp.interp(ndtr(KNOTS), mass / mass[-1], jnp.append(grid - gap / 2, grid[-1] + gap / 2))
         window = jnp.stack([low - (high - low) / 4, high + (high - low) / 4])
         return windows.at[axis].set(window), quantiles.at[axis].set(found)
 
     reach = by_precision(jnp.zeros(()), 60.0, 30.0)
-    start = jnp.tile(jnp.array([[-reach, reach]]), (size, 1)), jnp.zeros((size, len(_KNOTS)))
+    start = jnp.tile(jnp.array([[-reach, reach]]), (size, 1)), jnp.zeros((size, len(KNOTS)))
     return lax.fori_loop(0, _SWEEPS * size, sweep, start)[1]
 
 
-def _warp(quantiles: Array, z: Array) -> tuple[Array, Array]:
+def warp(quantiles: Array, z: Array) -> tuple[Array, Array]:
     """A rising curve that rounds the corners of the line through the quantiles, and its slope."""
     slopes = jnp.diff(quantiles, axis=1)
-    bends, offset = jnp.diff(slopes, axis=1), z[:, None] - _KNOTS[None, 1:-1]
+    bends, offset = jnp.diff(slopes, axis=1), z[:, None] - KNOTS[None, 1:-1]
     length = jnp.sqrt(offset**2 + _ROUNDING**2)
     # Each ramp's slope rises from 0 to 1, so the curve's slope is an average of the line's.
     ramp = (offset + length - _ROUNDING**2 / (2 * length)) / 2
     rise = (1 + offset / length + _ROUNDING**2 * offset / (2 * length**3)) / 2
-    x = quantiles[:, 0] + slopes[:, 0] * (z - _KNOTS[0]) + (bends * ramp).sum(1)
+    x = quantiles[:, 0] + slopes[:, 0] * (z - KNOTS[0]) + (bends * ramp).sum(1)
     return x, slopes[:, 0] + (bends * rise).sum(1)
 
 
@@ -87,7 +87,7 @@ def sample(
     quantiles = _quantiles(potential, size, cost)
 
     def warped(z: Array) -> Array:
-        x, slope = _warp(quantiles, z)
+        x, slope = warp(quantiles, z)
         return potential(x) - jnp.log(slope).sum()
 
     start_chain, move = hmc(warped, algo="NUTS")
@@ -113,5 +113,5 @@ def sample(
     first = in_batches(begin, jax.random.split(key, chains), cost)
     _, history = lax.scan(advance, (first, jnp.zeros(())), jnp.arange(warmup + draws))
     z, diverging = (part[warmup:].swapaxes(0, 1) for part in history)
-    points = jax.vmap(jax.vmap(lambda z: _warp(quantiles, z)[0]))(z)
+    points = jax.vmap(jax.vmap(lambda z: warp(quantiles, z)[0]))(z)
     return Chains(points, diverging, _split_r_hat(z))

@@ -21,7 +21,7 @@ from jaxmeta.pooling.pooled import Pooled
 from jaxmeta.report import wording
 from jaxmeta.report.folder import RECORD, Folder, recorded_files
 from jaxmeta.report.results import Result, Run
-from jaxmeta.report.saving import record_alone, result_files, with_weight_quantiles
+from jaxmeta.report.saving import effect_texts, record_alone, result_files, with_weight_quantiles
 from jaxmeta.transport.effects import Effects
 
 _MOST_CELLS = 30
@@ -36,6 +36,7 @@ class Analysis:
         self.folder, self.run, self.more_files = folder, run, dict(more_files or {})
         self.trials: Trials | None = None
         self.kept: Path | None = None
+        self.texts: dict[str, str] | None = None
         self.problems: list[str] = []
 
     def standardize(self, trials: Trials, settings: Mapping[str, Any]) -> None:
@@ -49,7 +50,8 @@ class Analysis:
         kept = self.folder.beside("{}.unpooled.json")
         with suppress(InputError):  # the last write says what is wrong, and the answer is still printed
             if not self.folder.earlier_files():
-                self.folder.replace(result_files(self.effects, self.run, page=False))
+                self.texts = effect_texts(self.effects)
+                self.folder.replace(result_files(self.effects, self.run, page=False, ready=self.texts))
             elif not os.path.lexists(kept) or recorded_files(kept) == [RECORD]:
                 write_atomic(kept, record_alone(self.effects, self.run))
                 self.kept = kept
@@ -105,7 +107,7 @@ class Analysis:
             self.problems.append(f"There is nothing new to save, so {folder.path} is left as it was.")
             return
         say("Writing the report...")
-        files = result_files(result, self.run) | self.more_files
+        files = result_files(result, self.run, ready=self.texts) | self.more_files
         folder.replace(files)
         say(f"Wrote {', '.join(files)} to {folder.path}")
         if self.kept is not None:

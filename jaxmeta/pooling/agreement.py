@@ -15,7 +15,7 @@ from scipy.optimize import minimize
 from scipy.special import chdtrc, chdtri, stdtr
 
 from jaxmeta.pooling.contrasts import Contrasts, connected_parts, grouped, spare_contrasts
-from jaxmeta.pooling.kernel.design import Label, Rows, build_design, corners
+from jaxmeta.pooling.kernel.design import Label, Rows, build_design, corners, padded
 from jaxmeta.pooling.kernel.likelihood import Reduced
 from jaxmeta.transport.effects import Effects
 
@@ -81,7 +81,7 @@ def _has_indirect(pair: set[str], labels: Sequence[Label], treatments: Sequence[
     return any(pair <= set(part) for part in connected_parts(links, treatments))
 
 
-def _shift(edge: np.ndarray, cells: list[list[int]], rows: Rows, cov: np.ndarray) -> np.ndarray:
+def _shift(edge: np.ndarray, cells: list[list[int]], rows: Rows, contrasts: Contrasts) -> np.ndarray:
     """How the sources' effects move when each direct comparison along `edge` moves by one.
 
     A trial's other contrasts move by their regression on that comparison, so they add nothing to the direct
@@ -92,7 +92,7 @@ def _shift(edge: np.ndarray, cells: list[list[int]], rows: Rows, cov: np.ndarray
         if (source := rows.source[cell[0]]) not in shifts:
             weights = np.linalg.lstsq(rows.contrast[cell].T, edge)[0]
             if np.allclose(weights @ rows.contrast[cell], edge):
-                moved = cov[np.ix_(cell, cell)] @ weights
+                moved = contrasts.block(cell) @ weights
                 shifts[source] = np.linalg.lstsq(rows.by_source[cell], moved / (weights @ moved))[0]
     return sum(shifts.values(), start=np.zeros(rows.by_source.shape[1]))
 
@@ -118,7 +118,7 @@ def _splits(contrasts: Contrasts, used: list[Label]) -> Iterator[tuple[str, str,
     pairs = [(t, b) for b, t in combinations(treatments, 2) if _has_indirect({t, b}, used, treatments)]
     if not pairs:
         return
-    rows = build_design(contrasts.labels, treatments, contrasts.external).rows
+    rows = build_design(contrasts.labels, treatments, contrasts.external)[0].rows
     corner = dict(zip(treatments, corners(len(treatments)), strict=True))
     cells: dict[tuple[str, str], list[int]] = {}
     for i, label in sorted(enumerate(contrasts.labels), key=lambda row: row[1][0] != row[1][1]):
@@ -126,7 +126,7 @@ def _splits(contrasts: Contrasts, used: list[Label]) -> Iterator[tuple[str, str,
             cells.setdefault(label[:2], []).append(i)
     for treatment, baseline in pairs:
         edge = corner[treatment] - corner[baseline]
-        if (shift := _shift(edge, list(cells.values()), rows, contrasts.cov)).any():
+        if (shift := _shift(edge, list(cells.values()), rows, contrasts)).any():
             yield treatment, baseline, edge, shift
 
 
@@ -145,12 +145,13 @@ def split_nodes(
     if not splits or np.isnan(fitted).any():
         return table.join(pd.DataFrame(figures, columns=_FIGURES)), []
     shifts, df = np.array([split[3] for split in splits]), spare_contrasts(used, contrasts.treatments) - 1
-    spread = (contrasts.estimate**2 + np.diag(contrasts.cov)).max() / part.unit**2
+    shifts = padded(shifts, len(shifts), len(part.rest) or len(part.singular))
+    spread = (contrasts.estimate**2 + contrasts.cov.diagonal()).max() / part.unit**2
     kept = fitted[-len(part.visible) :] / part.unit**2
     for i, variances in enumerate(_best_variances(part, shifts, spread) if df > 0 else [kept] * len(splits)):
         marginal = _Marginal(part, variances)
         _, delta, information, sources = (values[0] for values in marginal.shifted(shifts[i, None]))
-        indirect, se = splits[i][2] @ marginal.overall(sources), information**-0.5
+        indirect, se = splits[i][2] @ marginal.overall(sources)[: len(splits[i][2])], information**-0.5
         figures[i, :4] = part.unit * np.array([indirect + delta, indirect, delta, se])
         figures[i, 4] = 2 * stdtr(max(df, 1), -abs(delta) / se)
     table = table.join(pd.DataFrame(figures, columns=_FIGURES))
@@ -196,8 +197,8 @@ def own_effects_agree(contrasts: Contrasts) -> str | None:
     if not own:
         return None
     labels = [contrasts.labels[i] for i in own]
-    design = build_design(labels, contrasts.treatments, ()).rows
-    cov = np.where(design.source[:, None] == design.source[None], contrasts.cov[np.ix_(own, own)], 0)
+    design = build_design(labels, contrasts.treatments, ())[0].rows
+    cov = np.where(design.source[:, None] == design.source[None], contrasts.block(own), 0)
     y, precision = contrasts.estimate[own], np.linalg.pinv(cov, hermitian=True)
     information = design.contrast.T @ precision @ design.contrast
     common, _, rank, _ = np.linalg.lstsq(information, design.contrast.T @ precision @ y, rcond=1e-12)
@@ -233,8 +234,9 @@ def unmodelled_error(contrasts: Contrasts) -> float:
     mean = target / target.sum(1)[:, None]
     deviation = mean - (mean @ source.T / source.sum(1)) @ source
     deviation *= np.where(labels[2] == contrasts.treatments[0], -1, 1)
-    b = deviation @ contrasts.estimate[labels.index]
-    cov = deviation @ contrasts.cov[np.ix_(labels.index, labels.index)] @ deviation.T
+    rows = labels.index.to_numpy()
+    b = deviation @ contrasts.estimate[rows]
+    cov = deviation @ contrasts.cov[rows][:, rows] @ deviation.T
     if not b.any():
         return 0.0
     return float(4 * (b @ cov @ b - b @ b * np.diag(cov).mean()) / (2 * (b @ b) ** 2 / (len(b) - 1)))

@@ -14,7 +14,10 @@ from jaxmeta.transport.effects import Effects
 
 
 class Contrasts(NamedTuple):
-    """What pooling reads of `Effects` or `EffectArrays`. `usable` are the labels not known to have failed."""
+    """What pooling reads of `Effects` or `EffectArrays`. `usable` are the labels not known to have failed.
+
+    `cov` is sparse for `Effects`. `whole` holds the contrasts from which these were taken, if any.
+    """
 
     labels: Sequence[Label]
     usable: Sequence[Label]
@@ -25,6 +28,11 @@ class Contrasts(NamedTuple):
     external: tuple[str, ...]
     measure: Measure
     outcome_sd: Any
+    whole: "Contrasts | None" = None
+
+    def block(self, rows: Any) -> np.ndarray:
+        """The covariance of some contrasts of `Effects`."""
+        return self.cov[rows][:, rows].toarray()
 
     @property
     def fitted(self) -> list[Label]:
@@ -37,7 +45,7 @@ class Contrasts(NamedTuple):
         return asked if split else "classical"
 
     def without(self, cells: Collection[tuple[str, ...]]) -> "Contrasts":
-        """Mask these (target, source) pairs, which keeps the compiled shapes unless a treatment is lost."""
+        """Mask these (target, source) pairs, or drop them if a treatment is lost with them."""
         ok = np.array([label[:2] not in cells for label in self.labels])
         usable = [label for label, kept in zip(self.labels, ok, strict=True) if kept]
         rest = self._replace(usable=usable, ok=ok)
@@ -45,9 +53,9 @@ class Contrasts(NamedTuple):
         if held == set(self.treatments):
             return rest
         treatments = (self.treatments[0], *(name for name in self.treatments[1:] if name in held))
-        cov = rest.cov[np.ix_(ok, ok)]
+        cov = rest.cov[ok][:, ok]
         return rest._replace(
-            labels=usable, estimate=rest.estimate[ok], cov=cov, ok=ok[ok], treatments=treatments
+            labels=usable, estimate=rest.estimate[ok], cov=cov, ok=ok[ok], treatments=treatments, whole=self
         )
 
 
@@ -67,24 +75,24 @@ def read_contrasts(effects: Effects | EffectArrays) -> Contrasts:
             f"pool takes the result of standardize or Effects.from_frame, not {type(effects).__name__}."
         )
     about = effects.treatments, effects.external, effects.measure, effects.outcome_sd
-    return Contrasts._make((labels, labels, *numbers, *about))
+    return Contrasts._make((labels, labels, *numbers, *about, None))
 
 
-def _estimated(effects: Effects) -> tuple[list[Label], np.ndarray, np.ndarray, np.ndarray]:
+def _estimated(effects: Effects) -> tuple[list[Label], np.ndarray, Any, np.ndarray]:
     """The estimated contrasts, in an order that depends on their numbers and not on their names."""
     cells = effects.to_frame().query("status == 'ok'")
     # Where nothing was matched, a source's other cells only repeat its own.
     kept = (cells["target"] == cells["source"]).to_numpy() | effects.adjusted
-    cells, cov = cells[kept], effects.cov.to_numpy()[np.ix_(kept, kept)]
+    cells, cov = cells[kept], effects._cov[kept][:, kept]
     if "treatment" not in cells:
         cells = cells.assign(treatment=effects.treatments[1], baseline=effects.treatments[0])
     labels = list(cells[["target", "source", "treatment", "baseline"]].itertuples(index=False, name=None))
     estimate = cells["estimate"].to_numpy(float)
-    for label, value, variance in zip(labels, estimate, np.diag(cov), strict=True):
+    for label, value, variance in zip(labels, estimate, cov.diagonal(), strict=True):
         if not (np.isfinite(value) and 0 < variance < np.inf):
             raise InputError(f"The cell {label[:2]} needs a finite estimate and a variance above zero.")
-    order = _order(labels, estimate, np.diag(cov), effects.external)
-    return [labels[i] for i in order], estimate[order], cov[np.ix_(order, order)], np.ones(len(order), bool)
+    order = _order(labels, estimate, cov.diagonal(), effects.external)
+    return [labels[i] for i in order], estimate[order], cov[order][:, order], np.ones(len(order), bool)
 
 
 def _order(labels: list[Label], estimate: np.ndarray, variance: np.ndarray, external: Any) -> list[int]:

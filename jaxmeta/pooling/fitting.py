@@ -9,13 +9,14 @@ import jax
 import numpy as np
 import pandas as pd
 from scipy.linalg import lapack
+from scipy.sparse import issparse
 from threadpoolctl import ThreadpoolController
 
 from jaxmeta.engine.numerics.dtypes import as_key, is_tracing, precise
 from jaxmeta.engine.numerics.lapack import without_deadlock
 from jaxmeta.engine.status import Status
 from jaxmeta.engine.tracing.compiling import compiled
-from jaxmeta.errors import InputError
+from jaxmeta.errors import InputError, warn
 from jaxmeta.pooling import agreement
 from jaxmeta.pooling.contrasts import (
     Contrasts,
@@ -25,8 +26,8 @@ from jaxmeta.pooling.contrasts import (
     listed,
     unreplicated,
 )
-from jaxmeta.pooling.kernel.design import build_design, population_names
-from jaxmeta.pooling.kernel.fit import Plan, Posterior, Result, fit_cells
+from jaxmeta.pooling.kernel.design import Design, Sizes, build_design, padded, population_names
+from jaxmeta.pooling.kernel.fit import Normal, Plan, Posterior, RemlFit, Result, fit_cells, namespace
 from jaxmeta.pooling.kernel.likelihood import SCALES, Reduced
 from jaxmeta.pooling.kernel.reml import MAX_ITERATIONS
 from jaxmeta.pooling.options import Options
@@ -36,6 +37,7 @@ from jaxmeta.transport.effects import Effects
 
 ILL_CONDITIONED, _GOOD_R_HAT, _ENOUGH_DRAWS = 1e4, 1.01, 400
 _MOST_UNMODELLED = 0.3  # with so much more variance than it allows for, a 95% interval covers 91%
+_MOST_DENSE_CELLS, _DENSE_COPIES = 5000, 8
 _STATUS = {Status.OK: "ok", Status.SINGULAR: "flat_likelihood", Status.NOT_CONVERGED: "not_converged"}
 NOT_A_COVARIANCE = "The cells' covariance is not positive semi-definite, so they cannot be pooled."
 
@@ -60,8 +62,29 @@ def _concrete(*arguments: Any) -> Result:
         return jax.block_until_ready(_kernel(*arguments))
 
 
-def kernel_arguments(contrasts: Contrasts, options: Options) -> tuple[Any, ...]:
-    """The plan for the model that the contrasts allow, the design, the numbers and the priors."""
+def _design(contrasts: Contrasts, related: bool, shared: bool) -> tuple[Design, Sizes]:
+    def room(needed: Sizes) -> Sizes:
+        if contrasts.whole is None:
+            return needed.rounded()
+        return Sizes._make(map(max, needed, _design(contrasts.whole, related, shared)[1]))
+
+    about = contrasts.labels, contrasts.treatments, contrasts.external
+    return build_design(*about, related, room if shared else None)
+
+
+def _covariance(cov: Any, design: Design, whole: bool) -> tuple[Any, Any]:
+    """Each contrast's covariance with its mates, and the whole matrix if that is needed."""
+    (count, width), mates = design.rows.mates.shape, design.rows.mates[: cov.shape[0]]
+    dense = (lambda part: part.toarray()) if issparse(cov) else (lambda part: part)
+    with_mates = padded(dense(cov[np.arange(len(mates))[:, None], mates]), count, width)
+    return with_mates, padded(dense(cov), count, count) if whole else None
+
+
+def kernel_arguments(contrasts: Contrasts, options: Options, shared: bool = False) -> tuple[Any, ...]:
+    """The plan for the model that the contrasts allow, the design, the numbers and the priors.
+
+    With `shared` they are padded, so that similar analyses and parts of this one use the same kernel.
+    """
     model, priors, sampled = contrasts.model(options.model), None, options.method == "nuts"
     check_structure(model, contrasts.fitted, contrasts.treatments)
     if sampled:
@@ -71,8 +94,31 @@ def kernel_arguments(contrasts: Contrasts, options: Options) -> tuple[Any, ...]:
     lengths = map(int, (options.chains, options.warmup, options.draws) if sampled else (0, 0, 0))
     # Only REML needs the level inside the kernel.
     plan = Plan(model, options.method, options.residual, 0.0 if sampled else options.level, *lengths)
-    design = build_design(contrasts.labels, contrasts.treatments, contrasts.external)
-    return plan, design, contrasts.estimate, contrasts.cov, contrasts.ok, priors
+    full = options.residual == "full"
+    design, sizes = _design(contrasts, model != "classical" and not full, shared)
+    numbers = [contrasts.estimate, contrasts.cov, contrasts.ok]
+    estimate, cov, ok = (x if issparse(x) else namespace(x).asarray(x) for x in numbers)
+    cov = _covariance(cov, design, full)
+    return plan, design, padded(estimate, sizes.rows), cov, padded(ok, sizes.rows), priors
+
+
+def warn_of_memory(contrasts: Contrasts, options: Options) -> None:
+    if options.residual == "full" and (count := len(contrasts.labels)) > _MOST_DENSE_CELLS:
+        warn(
+            f"residual='full' factorizes the covariance of all {count:,} cells, which may take "
+            f"{_DENSE_COPIES * 8 * count**2 / 1e9:.0f} GB of memory. residual='exchangeable' needs far less."
+        )
+
+
+def _unpadded(fit: Any, places: np.ndarray, axes: int) -> RemlFit | Posterior:
+    """A fit with only the populations at `places`, and the first `axes`."""
+    if isinstance(fit, Posterior):
+        return fit._replace(overall=fit.overall[..., :axes], populations=fit.populations[:, :, places, :axes])
+
+    def law(normal: Normal, *at: Any) -> Normal:
+        return Normal(normal.mean[*at, :axes], normal.cov[*at, :axes, :axes])
+
+    return fit._replace(overall=law(fit.overall), populations=law(fit.populations, places))
 
 
 @precise
@@ -83,6 +129,12 @@ def fit_arrays(
     model, key = arguments[0].model, as_key(options.seed) if options.method == "nuts" else None
     fit, status, by_population, part = (_kernel if is_tracing() else _concrete)(*arguments, key)
     names = () if model == "classical" else population_names(contrasts.labels, contrasts.external)
+    design, outside = arguments[1], sum(name in contrasts.external for name in names)
+    if not (design.real.contrast.all() and len(by_population) == len(names)):
+        first = len(by_population) - len(design.outside)
+        places = np.append(np.arange(len(names) - outside), first + np.arange(outside))
+        fit, by_population = jax.device_get((fit, by_population))
+        fit, by_population = _unpadded(fit, places, len(contrasts.treatments) - 1), by_population[places]
     return PooledArrays(fit, status, by_population, model, options.level, names, contrasts.treatments), part
 
 
@@ -104,7 +156,7 @@ class Fitted(NamedTuple):
 
 def fit_contrasts(effects: Effects, contrasts: Contrasts, options: Options) -> Fitted:
     """Fit some or all of the contrasts of `effects`. The warnings are returned, and not raised."""
-    plan, *_, priors = arguments = kernel_arguments(contrasts, options)
+    plan, *_, priors = arguments = kernel_arguments(contrasts, options, shared=True)
     blind = unreplicated(plan.model, contrasts.fitted, contrasts.treatments)
     if blind and options.method == "reml":
         raise InputError(f"{blind} by REML. Use method='nuts', which takes it from its prior.")
@@ -173,8 +225,8 @@ def _condition_number(cov: np.ndarray) -> float:
 def _conditioning_notes(contrasts: Contrasts, model: str) -> Iterator[str]:
     target, source = np.array(contrasts.labels).T[:2]
     used = contrasts.ok & ~np.isin(target, contrasts.external)
-    cov = np.where((source[:, None] == source[None]) | (model != "submodel"), contrasts.cov, 0)
-    condition = _condition_number(cov[np.ix_(used, used)])
+    cov, source = contrasts.block(used), np.unique(source[used], return_inverse=True)[1]
+    condition = _condition_number(cov * (source[:, None] == source[None]) if model == "submodel" else cov)
     if condition > ILL_CONDITIONED:
         size = "it is singular" if condition > 1e14 else f"condition number {condition:.0e}"
         yield (

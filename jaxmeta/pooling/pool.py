@@ -19,6 +19,7 @@ from jaxmeta.pooling.fitting import (
     kernel_arguments,
     one_thread,
     overlap_notes,
+    warn_of_memory,
 )
 from jaxmeta.pooling.kernel.design import population_names
 from jaxmeta.pooling.kernel.fit import prepare
@@ -70,6 +71,7 @@ def pool(
     contrasts = read_contrasts(effects)
     if isinstance(effects, EffectArrays):
         return fit_arrays(contrasts, options, kernel_arguments(contrasts, options))[0]
+    warn_of_memory(contrasts, options)
     fit = fit_contrasts(effects, contrasts, options)
     with one_thread():
         consistency, conflicts = split_nodes(contrasts, fit.arrays.model, fit.part, fit.variances)

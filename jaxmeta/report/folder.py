@@ -81,7 +81,7 @@ class Folder:
             earlier = self.earlier_files()
             self._refuse_losses(files, earlier)
             try:
-                self._draft(files)
+                self._draft(files, earlier)
                 self._switch(files, earlier)
             finally:
                 self._settle()
@@ -117,20 +117,33 @@ class Folder:
                 f"result there{why}. Nothing was written. Move what is in the way, or choose another folder."
             )
 
-    def _draft(self, files: Mapping[str, str | bytes]) -> None:
+    def _draft(self, files: Mapping[str, str | bytes], earlier: Collection[str]) -> None:
         """Write the new files beside the folder, or hidden within it where that cannot be done."""
         (self._swap / "new").mkdir(parents=True)
         draft = self._swap
         with suppress(OSError):
             draft = self._swap.rename(self.beside(".{}" + _SWAP))
-        for name, content in files.items():
+        for name, text in files.items():
+            content = text.encode() if isinstance(text, str) else text
+            if name in earlier and self._reused(self.path / name, content, draft / "new" / name):
+                continue
             with (draft / "new" / name).open("xb") as file:
                 with suppress(OSError):
                     shutil.copymode(self.path / name, file.name)
-                file.write(content.encode() if isinstance(content, str) else content)
+                file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
         draft.rename(self._swap)
+
+    @staticmethod
+    def _reused(earlier: Path, content: bytes, new: Path) -> bool:
+        """Link to the earlier file if it holds this content, which is then not written again."""
+        with suppress(OSError):
+            if earlier.stat().st_size == len(content) and earlier.read_bytes() == content:
+                os.utime(earlier)
+                os.link(earlier, new)
+                return True
+        return False
 
     def _switch(self, names: Collection[str], earlier: Collection[str]) -> None:
         swap = self._swap

@@ -19,11 +19,12 @@ from jaxmeta.data.formats.loading import read_bytes
 from jaxmeta.data.formats.writing import StrPath
 from jaxmeta.equations.measures import MEASURES, Measure
 from jaxmeta.errors import InputError, require_choice
+from jaxmeta.report.covariance import packed_covariance, unpacked_covariance
 from jaxmeta.report.folder import RECORD
 from jaxmeta.report.results import Run
 from jaxmeta.transport.effects import Effects
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PACKAGES = ("jax", "jaxlib", "jaxopt", "numpyro", "numpy", "scipy", "pandas", "formulaic")
 _AS_THEY_ARE = ("level", "network", "outcome", "outcome_sd", "options", "inputs")
 # Loaded effects carry the direction of their ranks among their tables, so that saving them again keeps it.
@@ -39,7 +40,6 @@ def versions() -> dict[str, str]:
 
 def record_text(about: Mapping[str, Any], effects: Effects) -> str:
     """Strict JSON: `about` laid out for people, then the effects on one line."""
-    rows, columns = np.nonzero(effects._cov)
     saved = {
         **{name: plain(getattr(effects, name)) for name in (*_AS_THEY_ARE, *_TUPLES)},
         "measure": {
@@ -47,11 +47,7 @@ def record_text(about: Mapping[str, Any], effects: Effects) -> str:
             "built_in": MEASURES.get(effects.measure.name) == effects.measure,
         },
         "cells": _packed(effects.to_frame()),
-        "covariance": {
-            "row": rows.tolist(),
-            "column": columns.tolist(),
-            "value": effects._cov[rows, columns].tolist(),
-        },
+        "covariance": packed_covariance(effects._cov),
         "tables": {name: _packed(table) for name, table in effects._tables.items() if name != _BEST},
     }
     body = _compact(saved)
@@ -86,9 +82,9 @@ def effects_in(name: str, record: Mapping[str, Any]) -> Effects:
     best = pd.DataFrame({_BEST: [run_in(name, record).best]})
     with _reading(name, "effects"):
         saved = record["effects"]
-        cells, entries = _unpacked(saved["cells"]), saved["covariance"]
-        cov = np.zeros([int((cells["status"] == "ok").sum())] * 2)
-        cov[entries["row"], entries["column"]] = entries["value"]
+        cells = _unpacked(saved["cells"])
+        size = int((cells["status"] == "ok").sum())
+        cov = unpacked_covariance(saved["covariance"], size, record["format_version"])
         fields: dict[str, Any] = {field: saved[field] for field in _AS_THEY_ARE}
         fields |= {field: _texts(saved[field]) for field in _TUPLES}
         needed = {*_CELLS, *(("treatment", "baseline") if fields["network"] else ())}
@@ -97,7 +93,7 @@ def effects_in(name: str, record: Mapping[str, Any]) -> Effects:
             mappings and needed <= set(cells) and len(fields["treatments"]) > 1 and 0 < fields["level"] < 1
         ):
             raise ValueError
-        if np.count_nonzero(np.diag(cov)) < (cells["se"] > 0).sum():
+        if np.count_nonzero(cov.diagonal()) < (cells["se"] > 0).sum():
             raise ValueError
         tables = {title: _unpacked(table) for title, table in saved["tables"].items()}
         measure = _measure(name, **saved["measure"])
@@ -156,10 +152,10 @@ def read_record(path: StrPath) -> tuple[str, dict[str, Any]]:
         raise InputError(
             f"{name} is not a saved jaxmeta result, or it is damaged. Give a folder with a whole {RECORD}."
         ) from None
-    if version != FORMAT_VERSION or version is True:
+    if version not in range(1, FORMAT_VERSION + 1) or version is True:
         raise InputError(
-            f"{name} has format version {version!r}, and jaxmeta {__version__} reads version "
-            f"{FORMAT_VERSION}. Load it with the jaxmeta that wrote it, or a later one."
+            f"{name} has format version {version!r}, and jaxmeta {__version__} reads versions "
+            f"up to {FORMAT_VERSION}. Load it with the jaxmeta that wrote it, or a later one."
         )
     if _digest(_compact(record.get("effects"))) != record.get("effects_sha256"):
         raise InputError(

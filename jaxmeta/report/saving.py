@@ -1,13 +1,15 @@
 """`save`: a result to a folder of tables, a report and a record."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
-from jaxmeta.data.formats.writing import StrPath, csv_text, matrix_text
+from jaxmeta.data.formats.writing import StrPath, csv_text
 from jaxmeta.errors import InputError, require_choice
 from jaxmeta.pooling.pooled import Pooled
+from jaxmeta.report.covariance import covariance_text
 from jaxmeta.report.folder import PAGE, RECORD, Folder
 from jaxmeta.report.record import plain, record_text, saved_best, versions
 from jaxmeta.report.results import Result, Run, effects_of, weight_quantiles
@@ -45,13 +47,16 @@ def with_weight_quantiles(effects: Effects) -> Effects:
     return replace(effects, _tables={**effects._tables, "weight_quantiles": weight_quantiles(effects)})
 
 
-def result_files(result: Result, run: Run, page: bool = True) -> dict[str, str]:
-    """The text of each file of a result, by its name."""
+def result_files(
+    result: Result, run: Run, page: bool = True, ready: Mapping[str, str] | None = None
+) -> dict[str, str]:
+    """The text of each file of a result, by its name. `ready` has its `effect_texts`, if they are made."""
     effects = with_weight_quantiles(effects_of(result))
     result = replace(result, effects=effects) if isinstance(result, Pooled) else effects
     pooled = result if isinstance(result, Pooled) else None
     tables = (_pooled_tables(pooled, run.best) if pooled else {}) | run.tables
-    texts = _effect_texts(effects) | {f"{name}.csv": csv_text(table) for name, table in tables.items()}
+    texts = dict(ready or effect_texts(effects))
+    texts |= {f"{name}.csv": csv_text(table) for name, table in tables.items()}
     about = _about(result, run, [*texts, *([PAGE] if page else []), RECORD])
     if page:
         from jaxmeta.report.page import render_page  # Matplotlib is slow to import
@@ -88,11 +93,12 @@ def _about(result: Result, run: Run, files: list[str]) -> dict[str, Any]:
     }
 
 
-def _effect_texts(effects: Effects) -> dict[str, str]:
-    cov, at_times = effects.cov, {"arm_means.csv": effects.arms(), "omitted.csv": effects.omitted()}
+def effect_texts(effects: Effects) -> dict[str, str]:
+    """The tables that pooling does not change."""
+    at_times = {"arm_means.csv": effects.arms(), "omitted.csv": effects.omitted()}
     return {
         "effects.csv": csv_text(effects.to_frame()),
-        "covariance.csv": matrix_text(cov.index, cov.to_numpy()),
+        "covariance.csv": covariance_text(effects),
         "balance.csv": csv_text(effects.balance()),
     } | {name: csv_text(table) for name, table in at_times.items() if not table.empty}
 

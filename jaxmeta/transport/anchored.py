@@ -25,7 +25,7 @@ class Contrasts(Protocol):
     @property
     def options(self) -> Mapping[str, Any]: ...
     @property
-    def cov(self) -> pd.DataFrame: ...
+    def _cov(self) -> Any: ...
     def to_frame(self) -> pd.DataFrame: ...
 
 
@@ -52,7 +52,7 @@ def compare(
     here = cells[cells["target"] == population]
     ok = ((cells["target"] == population)[cells["status"] == "ok"]).to_numpy()
     fitted = here[here["status"] == "ok"]
-    cov, estimate = effects.cov.to_numpy()[np.ix_(ok, ok)], fitted["estimate"].to_numpy()
+    cov, estimate = effects._cov[ok][:, ok].toarray(), fitted["estimate"].to_numpy()
     held = {name: {*rows["treatment"], *rows["baseline"]} for name, rows in here.groupby("source")}
     if arms is not None:
         arms = arms[arms["target"] == population]

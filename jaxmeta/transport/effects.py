@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from jaxmeta.data.display import Printable
 from jaxmeta.equations.measures import Measure
@@ -25,7 +25,7 @@ class Effects(Printable):
     """
 
     _cells: pd.DataFrame
-    _cov: np.ndarray
+    _cov: Any  # any matrix, kept as a sparse one: two cells covary only if they share a study
     measure: Measure
     level: float = 0.95
     treatments: tuple[str, ...] = ("control", "treated")
@@ -40,7 +40,9 @@ class Effects(Printable):
     _weights: Callable[[str, str], pd.Series] | None = None
 
     def __post_init__(self) -> None:
-        self._cov.setflags(write=False)
+        cov = csr_array(self._cov)
+        cov.sum_duplicates()
+        object.__setattr__(self, "_cov", cov)
 
     @classmethod
     def from_frame(
@@ -68,9 +70,9 @@ class Effects(Printable):
 
     @property
     def cov(self) -> pd.DataFrame:
-        """The covariance of the `ok` cells, in the order of `to_frame`."""
+        """The covariance of the `ok` cells, in the order of `to_frame`. It is made at each call."""
         index = cell_index(self._cells[self._cells["status"] == "ok"])
-        return pd.DataFrame(self._cov, index=index, columns=index, copy=True)
+        return pd.DataFrame(self._cov.toarray(), index=index, columns=index, copy=False)
 
     @property
     def adjusted(self) -> bool:

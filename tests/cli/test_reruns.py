@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 import jaxmeta as jm
+from jaxmeta.report import saving
 from tests.report.samples import quietly
 
 CASES, RELEASED = Path(__file__).with_name("cases"), Path(__file__).parents[1] / "released"
@@ -87,6 +88,22 @@ def test_an_interrupted_pooling_keeps_the_earlier_result_and_the_new_effects(run
         done = run(f"{HARM} --level 0.8 --out out")
     assert done.code != 0 and "out.unpooled.json" in done.err and contents("out") == earlier
     assert run("pool out.unpooled.json --method reml --out out").code == 0 and jm.load("out").level == 0.8
+
+
+def test_each_table_is_made_and_written_once(run, monkeypatch):
+    made, written = [], []
+    make, opened = saving.covariance_text, Path.open
+
+    def noted(path, mode="r", *arguments, **options):
+        written.extend([path.name] * ("x" in mode))
+        return opened(path, mode, *arguments, **options)
+
+    monkeypatch.setattr(saving, "covariance_text", lambda effects: made.append(effects) or make(effects))
+    monkeypatch.setattr(Path, "open", noted)
+    assert run(f"{HARM} --out out").code == 0 and len(made) == 1
+    assert sorted(name for name in written if name.endswith(".csv")) == sorted(
+        path.name for path in Path("out").glob("*.csv")
+    )
 
 
 def test_pooling_again_in_vain_replaces_nothing(run, monkeypatch):

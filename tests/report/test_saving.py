@@ -1,4 +1,5 @@
 import csv
+import hashlib
 import json
 from dataclasses import fields, replace
 from pathlib import Path
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxmeta as jm
+from jaxmeta.report import covariance
 from jaxmeta.report.folder import Folder
 from jaxmeta.report.results import Run
 from jaxmeta.report.saving import result_files
@@ -57,8 +59,8 @@ def test_a_result_of_version_1_still_loads():
     ("change", "message"),
     [
         (
-            lambda text: text.replace('"format_version": 1', '"format_version": 2'),
-            "version 2.*reads version 1",
+            lambda text: text.replace('"format_version": 1', '"format_version": 3'),
+            "version 3.*reads versions up to 2",
         ),
         (lambda text: text.replace('"level":0.9', '"level":0.8'), "changed after they were saved"),
         (lambda text: text[:2000], "not a saved jaxmeta result"),
@@ -82,7 +84,7 @@ def test_a_users_measure_keeps_its_description_and_is_not_taken_for_a_built_in_o
 def test_the_record_is_strict_json_that_says_how_the_result_was_made(tmp_path):
     text = (save_tables(pairwise(), tmp_path) / "run.json").read_text()
     record = json.loads(text, parse_constant=pytest.fail)
-    assert (record["format_version"], record["seed"], record["status"]) == (1, 0, "ok")
+    assert (record["format_version"], record["seed"], record["status"]) == (2, 0, "ok")
     assert record["options"]["standardize"]["unreported"] == "omit"
     assert record["options"]["pool"]["method"] == "reml"
     assert record["versions"]["jaxmeta"] == jm.__version__ and set(record["inputs"]) == {"ipd", "aggregate"}
@@ -101,6 +103,32 @@ def test_the_tables_are_exact_and_their_text_stays_text(tmp_path):
         cells.estimate.replace("", "nan").map(float), pairwise().effects.to_frame().estimate
     )
     np.testing.assert_array_equal(cov.iloc[:, 2:].map(float), pairwise().effects.cov)
+
+
+def test_a_large_covariance_is_listed_by_its_entries(tmp_path, monkeypatch):
+    monkeypatch.setattr(covariance, "MOST_CELLS_IN_A_MATRIX", 10)
+    monkeypatch.setattr(covariance, "_LINES_AT_ONCE", 7)
+    effects = pairwise().effects
+    entries = pd.read_csv(save_tables(effects, tmp_path) / "covariance.csv", converters={"covariance": float})
+    ok = (pd.read_csv(tmp_path / "effects.csv").status == "ok").to_numpy()
+    matrix = np.zeros((len(ok), len(ok)))
+    matrix[entries.row - 1, entries.column - 1] = entries.covariance
+    assert not ok.all() and entries.covariance.all()
+    np.testing.assert_array_equal(matrix[np.ix_(ok, ok)], np.triu(effects.cov))
+
+
+@pytest.mark.parametrize(
+    "change", [{"steps": "AAAA"}, {"values": "AAAAAAAAAAA="}, {"values": "?"}, {"steps": 1}]
+)
+def test_a_damaged_covariance_is_refused(change, tmp_path):
+    record = json.loads((save_tables(invented("ab", "ab"), tmp_path) / "run.json").read_text())
+    record["effects"]["covariance"] |= change
+    body = json.dumps(record["effects"], separators=(",", ":")).encode()
+    (tmp_path / "run.json").write_text(
+        json.dumps(record | {"effects_sha256": hashlib.sha256(body).hexdigest()})
+    )
+    with pytest.raises(jm.InputError, match="its effects are missing or damaged"):
+        jm.load(tmp_path)
 
 
 def test_an_earlier_results_files_go_and_the_users_stay(tmp_path):

@@ -149,17 +149,26 @@ class _Method(NamedTuple):
 
 def prepare(plan: Plan, design: Design, estimate: Any, cov: Any, ok: Any, priors: Any) -> tuple[Any, ...]:
     """The model's parts, the cells of the fit, all the cells, and the root of an effect's prior precision."""
-    every = Cells(as_float(estimate), as_float(cov), ok, design.rows, jnp.ones(())).keep(ok)
-    unit = jnp.sqrt(jnp.diag(every.cov)[design.inside].sum() / ok[design.inside].sum())
-    every = every._replace(estimate=every.estimate / unit, cov=every.cov / unit**2, unit=unit)
-    cells = every if len(design.inside) == len(ok) else every.take(design.inside)
+    estimate, (cov, whole) = as_float(estimate), jax.tree.map(as_float, cov)
+    every = Cells(estimate, cov, whole, ok, design.rows, design.real, jnp.ones(())).keep(ok)
+    cells = every.take(design.inside) if len(design.outside) else every
+    unit = jnp.sqrt(cells.variance.sum() / cells.ok.sum())
+
+    def scaled(cells: Cells) -> Cells:
+        cov, whole = jax.tree.map(lambda part: part / unit**2, (cells.cov, cells.whole))
+        return cells._replace(estimate=cells.estimate / unit, cov=cov, whole=whole, unit=unit)
+
+    cells, every = scaled(cells), scaled(every)
     prior_root = unit / priors.effect_sd if plan.method == "nuts" else jnp.zeros(())
     parts = likelihood.build_parts(plan.model, plan.residual, cells, design.own, prior_root)
     return parts, cells, every, prior_root
 
 
 def fit_cells(plan: Plan, design: Design, estimate: Any, cov: Any, ok: Any, priors: Any, key: Any) -> Result:
-    """Fit the model to the `ok` contrasts. REML reads neither `priors` nor `key`."""
+    """Fit the model to the `ok` contrasts. `cov` holds those of `Cells`: with their mates, and any whole one.
+
+    REML reads neither `priors` nor `key`.
+    """
     parts, cells, every, prior_root = prepare(plan, design, estimate, cov, ok, priors)
     inside, unit = design.inside, cells.unit
     method = (
@@ -172,7 +181,7 @@ def fit_cells(plan: Plan, design: Design, estimate: Any, cov: Any, ok: Any, prio
 
     def external(rows: Array) -> tuple[Any, Array]:
         index = jnp.concatenate([inside, rows])
-        chosen, marked = every.take(index).keep(index >= 0), jnp.arange(len(index)) >= len(inside)
+        chosen, marked = every.take(index), jnp.arange(len(index)) >= len(inside)
         part = likelihood.across_targets(plan.model, plan.residual, chosen, prior_root, marked)
         axes = cells.rows.contrast.shape[1]
         law = method.law(partial(likelihood.external_effects, axes), (part, *parts[1:]))
@@ -185,8 +194,8 @@ def fit_cells(plan: Plan, design: Design, estimate: Any, cov: Any, ok: Any, prio
         populations = method.join(populations, outside)
         population_status = jnp.concatenate([population_status, outside_status])
     status = first_failure(
-        require(((jnp.diag(cells.cov) > 0) | ~cells.ok).all() | ~jnp.isfinite(unit), Status.ZERO_VARIANCE),
-        require(jnp.trace(parts[-1].unseen) < 0.5, Status.SINGULAR),
+        require(((cells.variance > 0) | ~cells.ok).all() | ~jnp.isfinite(unit), Status.ZERO_VARIANCE),
+        require(jnp.trace(parts[-1].unseen) < 0.5 + (~design.real.contrast).sum(), Status.SINGULAR),
         require(all_finite(cells.estimate) & jnp.stack([p.valid for p in parts]).all(), Status.NOT_FINITE),
         method.status,
     )
@@ -198,11 +207,11 @@ def _degrees_of_freedom(cells: Cells) -> Array:
     """Those left for heterogeneity: each source's independent contrasts, less the treatments' effects."""
     contrast = cells.masked(cells.rows.contrast)
     grams = jax.ops.segment_sum(outer(contrast, contrast), cells.rows.source, cells.rows.counts[1])
-    return (~is_null(eigen(grams)[0])).sum() - contrast.shape[1]
+    return (~is_null(eigen(grams)[0])).sum() - cells.real.contrast.sum()
 
 
 def _by_reml(plan: Plan, parts: Parts, cells: Cells) -> _Method:
-    unit, spread = cells.unit, (cells.estimate**2 + jnp.diag(cells.cov)).max()
+    unit, spread = cells.unit, (cells.estimate**2 + cells.variance).max()
     optimum = maximize(parts, spread)
 
     def law(function: Any, parts: Parts) -> Any:
@@ -231,6 +240,13 @@ def _by_reml(plan: Plan, parts: Parts, cells: Cells) -> _Method:
     return _Method(law, finish, partial(jax.tree.map, lambda *both: jnp.concatenate(both)), optimum.status)
 
 
+def _noise(key: Array, count: int, real: Array) -> Array:
+    """Standard normal draws, of which those for the `real` columns do not depend on the padding."""
+    stream = jax.random.normal(key, (count * len(real),))
+    places = jnp.arange(count)[:, None] * real.sum() + (jnp.cumsum(real) - 1)[None]
+    return jnp.where(real[None], stream[places], 0)
+
+
 def _by_nuts(plan: Plan, parts: Parts, cells: Cells, priors: Any, key: Array) -> _Method:
     from jaxmeta.pooling.kernel import model, nuts  # NumPyro takes a second to import, and REML needs none.
 
@@ -243,7 +259,7 @@ def _by_nuts(plan: Plan, parts: Parts, cells: Cells, priors: Any, key: Array) ->
     sign = jnp.where(cells.estimate @ cells.rows.contrast[:, 0] < 0, -1, 1)
 
     def law(function: Any, parts: Parts) -> Any:
-        noise = [sign * jax.random.normal(keys[2 + i], (count, p.noise_size)) for i, p in enumerate(parts)]
+        noise = [sign * _noise(keys[2 + i], count, part.real) for i, part in enumerate(parts)]
         drawn = in_batches(lambda x: function(parts, *x), (variances / unit**2, noise), cost)
         return jax.tree.map(lambda draws: unit * draws.reshape(*shape, *draws.shape[1:]), drawn)
 

@@ -17,11 +17,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import block_diag, solve_triangular
 
 from jaxmeta.engine.numerics.dtypes import by_precision
 from jaxmeta.pooling.kernel.design import Cells
-from jaxmeta.pooling.kernel.working_covariance import cholesky_factor, exchangeable, is_null, spectral
+from jaxmeta.pooling.kernel.working_covariance import exchangeable, is_null, spectral, whitened
 
 SCALES = {"crossed": ("omega", "xi"), "submodel": ("omega", "tau"), "classical": ("tau",)}
 HETEROGENEITY = ("omega2", "xi2", "tau2", "case_mix_share")
@@ -34,7 +34,8 @@ class Reduced(NamedTuple):
     contrast measures. `observed` is y, whitened and free of d. In its first rows `rotation @ u` has the
     diagonal design `singular` and v has the design `coupled`. In the others v has the design `rest`, whose
     Gram matrix is `gram`. `information` is each variance's total precision with d integrated out, and
-    `visible` says that d does not absorb its effects.
+    `visible` says that d does not absorb its effects. `real` marks the entries of d, u and v that are
+    not padding.
     """
 
     fixed: Array
@@ -50,26 +51,37 @@ class Reduced(NamedTuple):
     visible: Array
     valid: Array
     unit: Array
+    real: Array
 
     @property
     def noise_size(self) -> int:
-        return len(self.fixed) + self.fixed.shape[1] - 1
+        return len(self.real)
 
 
 Parts = tuple[Reduced, ...]
 
 
-def reduce(cells: Cells, fixed: Array, random: list[Array], prior_root: Array) -> Reduced:
-    """Reduce a model. `prior_root` is 1 / SD of each fixed effect's prior, and zero for a flat one."""
-    fixed = cells.masked(fixed)
-    p, q = fixed.shape[1], random[0].shape[1]
-    root, valid = cholesky_factor(cells)
-    table = cells.masked(jnp.hstack([fixed, *random, cells.estimate[:, None]]))
-    table = solve_triangular(root, table, lower=True)
-    width = table.shape[1]
+def reduce(
+    cells: Cells,
+    fixed: Array,
+    random: list[Array],
+    prior_root: Array,
+    real: list[Array],
+    shared: Array | None = None,
+) -> Reduced:
+    """Reduce a model. `prior_root` is 1 / SD of each fixed effect's prior, and zero for a flat one.
+
+    `shared` is the design of standard normal effects that are part of ε.
+    """
+    fixed, known = cells.masked(fixed), [] if shared is None else [shared]
+    skip, p, q = sum(part.shape[1] for part in known), fixed.shape[1], random[0].shape[1]
+    table = cells.masked(jnp.hstack([*known, fixed, *random, cells.estimate[:, None]]))
+    table, valid = whitened(cells, table)
     unseen = spectral(lambda values: is_null(values).astype(values.dtype), fixed.T @ fixed)
-    prior = jnp.pad(unseen + jnp.diag(prior_root), ((0, max(0, width - p - len(table))), (0, width - p)))
-    r = jnp.linalg.qr(jnp.vstack([table, prior]), mode="r")
+    prior = block_diag(jnp.eye(skip), unseen + jnp.diag(prior_root))
+    spare = table.shape[1] - len(prior)
+    prior = jnp.pad(prior, ((0, max(0, spare - len(table))), (0, spare)))
+    r = jnp.linalg.qr(jnp.vstack([table, prior]), mode="r")[skip:, skip:]
     r = r * jnp.where(jnp.diag(r) < 0, -1, 1)[:, None]
     fixed_root = solve_triangular(r[:p, :p], jnp.eye(p))
     left, singular, rotation = jnp.linalg.svd(r[p : p + q, p : p + q])
@@ -91,6 +103,7 @@ def reduce(cells: Cells, fixed: Array, random: list[Array], prior_root: Array) -
         information > by_precision(r, 1e-18, 1e-9) * before,
         valid,
         cells.unit,
+        jnp.concatenate(real),
     )
 
 
@@ -135,32 +148,34 @@ def across_targets(
     model: str, residual: str, cells: Cells, prior_root: Array, external: Array | None = None
 ) -> Reduced:
     """The part that holds β. The rows marked `external` get a fixed β, which comes last among the fixed."""
-    rows = cells.rows
+    rows, real = cells.rows, cells.real
     if model == "submodel":
         cells = cells.keep(cells.cells_per_source()[rows.source] > 1).within_sources()
-        fixed, random = rows.by_source, [rows.by_target]
+        fixed, random, marks = rows.by_source, [rows.by_target], [real.by_source, real.by_target]
     else:
-        fixed, random = rows.contrast, [rows.by_target, rows.by_source]
+        fixed, random, marks = rows.contrast, [rows.by_target, rows.by_source], list(real)
     roots = jnp.full(fixed.shape[1], prior_root)
     if external is not None:
         fixed = jnp.hstack([fixed, jnp.where(external[:, None], rows.contrast, 0)])
         roots = jnp.pad(roots, (0, rows.contrast.shape[1]))
-    return reduce(exchangeable(cells) if residual == "exchangeable" else cells, fixed, random, roots)
+        marks.insert(1, real.contrast)
+    cells, shared = exchangeable(cells) if residual == "exchangeable" else (cells, None)
+    return reduce(cells, fixed, random, roots, marks, shared)
 
 
 def _across_trials(cells: Cells, prior_root: Array) -> Reduced:
-    contrast = cells.rows.contrast
-    return reduce(cells, contrast, [cells.rows.by_source], jnp.full(contrast.shape[1], prior_root))
+    rows, roots = cells.rows, jnp.full(cells.real.contrast.shape, prior_root)
+    return reduce(cells, rows.contrast, [rows.by_source], roots, [cells.real.contrast, cells.real.by_source])
 
 
 def build_parts(model: str, residual: str, cells: Cells, own: Any, prior_root: Array) -> Parts:
     """The independent parts of a model. The overall effects are the fixed effects of the last."""
     if model == "classical":
-        return (_across_trials(cells if residual == "full" else cells.within_sources(), prior_root),)
+        return (_across_trials(cells, prior_root),)
     first = across_targets(model, residual, cells, prior_root)
     if model == "crossed":
         return (first,)
-    return first, _across_trials(cells.take(own).within_sources(), prior_root)
+    return first, _across_trials(cells.within_cells().take(own), prior_root)
 
 
 def operations(parts: Parts) -> int:

@@ -87,7 +87,7 @@ def _strays(name: str, time: np.ndarray, survival: np.ndarray) -> np.ndarray:
     counts = np.array([conflicts(point).sum() for point in range(len(time))])
     stray = np.zeros(len(time), bool)
     while (most := counts[~stray].max(initial=0)) > 0:
-        for point in np.flatnonzero((counts == most) & ~stray):
+        for point in np.flatnonzero((counts == most) & ~stray).tolist():
             stray[point] = True
             counts -= conflicts(point)
         if stray.all() or stray.sum() > max(2, _MOST_STRAYS * len(time)):

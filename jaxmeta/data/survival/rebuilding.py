@@ -17,7 +17,7 @@ class AtRisk(NamedTuple):
     """How many patients have a time of at least each `time`. The times rise from 0."""
 
     time: np.ndarray
-    count: np.ndarray
+    patients: np.ndarray
 
 
 class Rebuilt(NamedTuple):
@@ -83,7 +83,7 @@ def _rebuild(curve: Curve, table: AtRisk, lean: float) -> Rebuilt:
     censored: list[float] = []
     estimate, rate = 1.0, 0.0  # the rate is of censoring, for each unit of time and of survival
     for start, end, patients, left in zip(
-        table.time, [*table.time[1:], np.inf], table.count, [*table.count[1:], 0], strict=True
+        table.time, [*table.time[1:], np.inf], table.patients, [*table.patients[1:], 0], strict=True
     ):
         if not patients:
             break

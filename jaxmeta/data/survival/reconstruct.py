@@ -60,7 +60,7 @@ def reconstruct(
         except InputError as error:
             findings.add(str(error))
     findings.stop_if_any()
-    limits.require_rows("The rebuilt table", sum(int(table.count[0]) for _, table in figures.values()))
+    limits.require_rows("The rebuilt table", sum(int(table.patients[0]) for _, table in figures.values()))
     totals = _totals(_published_events(events, clicked, options, findings), figures, findings)
     findings.stop_if_any()
 
@@ -194,16 +194,16 @@ def _totals(
             shares = np.diff(np.round(rest * sums / sums[-1]), prepend=0)
             totals |= dict(zip(open_arms, map(int, shares), strict=True))
     for (study, arm), count in totals.items():
-        if not 0 <= count <= (size := figures[study, arm][1].count[0]):
+        if not 0 <= count <= (size := figures[study, arm][1].patients[0]):
             findings.add(f"Arm {arm!r} of study {study!r} cannot have {count} events among {size} patients.")
     return totals
 
 
 def _carried_on(curve: Curve, table: AtRisk) -> Iterator[str]:
-    last = np.flatnonzero(table.count)[-1]
+    last = np.flatnonzero(table.patients)[-1]
     if table.time[last] > 1.02 * curve.time[-1]:
         yield (
-            f"the points end at time {curve.time[-1]:.4g}, but {table.count[last]} are at risk at "
+            f"the points end at time {curve.time[-1]:.4g}, but {table.patients[last]} are at risk at "
             f"{table.time[last]:g}, so the curve was carried on flat, with no events"
         )
 
@@ -216,7 +216,7 @@ def _doubts(curve: Curve, table: AtRisk, rebuilt: Rebuilt, events: int | None) -
             f"does not fit its numbers at risk: the rebuilt curve is {gap[worst]:.3f} from it at time "
             f"{curve.time[worst]:.4g}. Check that they are this arm's, and in the same unit of time."
         )
-    spans = curve.time[-1], table.time[min(np.count_nonzero(table.count), len(table.time) - 1)]
+    spans = curve.time[-1], table.time[min(int(np.count_nonzero(table.patients)), len(table.time) - 1)]
     if len(table.time) > 1 and max(spans) > 3 * min(spans):
         yield (
             f"has points up to time {spans[0]:.4g} and numbers at risk up to {spans[1]:g}. They may be in "

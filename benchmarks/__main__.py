@@ -6,7 +6,14 @@ from importlib import import_module
 
 import pandas as pd
 
-SPEED = ("first_study_speed", "pooling_speed", "large_analysis", "jackknife_cost", "equations_speed")
+SPEED = (
+    "first_study_speed",
+    "pooling_speed",
+    "large_analysis",
+    "jackknife_cost",
+    "equations_speed",
+    "survival_speed",
+)
 CHECKS = ("first_study_regression", "refusals", "damaged_files", "reconstruction")
 CALIBRATION = (
     "coverage",
@@ -15,13 +22,14 @@ CALIBRATION = (
     "simulation_studies",
     "equations_solved",
     "equations_calibration",
+    "survival_coverage",
 )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     known = ", ".join(SPEED + CHECKS + CALIBRATION)
-    parser.add_argument("names", nargs="*", default=SPEED, help=f"any of {known}; by default the first four")
+    parser.add_argument("names", nargs="*", default=SPEED, help=f"any of {known}; by default those of speed")
     parser.add_argument("--quick", action="store_true", help="fewer replications, for a rough look")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - {*SPEED, *CHECKS, *CALIBRATION}:

@@ -26,6 +26,9 @@ class TrialArrays:
     The analysis sees the studies numbered in `summaries` only as a paper would report them. Those in
     `external` give a population and no outcome. `unreported` pairs a study with a covariate that it lacks.
     Give tuples for these four.
+
+    With `event`, which is 1 for an event and 0 for censoring, `outcome` is the time to it. A study among the
+    `summaries` then gives its times too, as if rebuilt from its curves.
     """
 
     covariates: Mapping[str, Any]
@@ -38,19 +41,31 @@ class TrialArrays:
     external: tuple[int, ...] = field(default=(), metadata=_STATIC)
     unreported: tuple[tuple[int, str], ...] = field(default=(), metadata=_STATIC)
     arms: tuple[tuple[int, ...], ...] | None = field(default=None, metadata=_STATIC)
+    event: Any = None
+
+    @property
+    def analysed_as(self) -> str:
+        """The outcome's name in `equations.outcomes`."""
+        return self.outcome_type if self.event is None else "survival"
 
     def checked_shape(self) -> tuple[int, int]:
         """The numbers of studies and of columns, if the arrays and their description fit together."""
         shape = jnp.shape(self.arm)
         shapes = {name: jnp.shape(array) for name, array in self.covariates.items()}
         shapes |= {"arm": shape, "outcome": jnp.shape(self.outcome)}
+        shapes |= {} if self.event is None else {"event": jnp.shape(self.event)}
         if len(shape) != 2 or 0 in shape or set(shapes.values()) != {shape}:
             raise InputError(f"TrialArrays need one shape (studies, patients) throughout, not {shapes}.")
         if self.size is not None and jnp.shape(self.size) != shape[:1]:
             raise InputError(f"size needs one number for each of the {shape[0]} studies.")
         if self.arms is not None and len(self.arms) != shape[0]:
             raise InputError(f"arms needs the treatments of each of the {shape[0]} studies.")
-        require_choice("outcome_type", self.outcome_type, ("binary", "continuous", "count"))
+        require_choice("outcome_type", self.outcome_type, ("binary", "continuous", "count", "survival"))
+        if self.outcome_type != "continuous" and (self.outcome_type == "survival") == (self.event is None):
+            raise InputError(
+                f"event= goes with times to an event and with no other outcome, but outcome_type is "
+                f"{self.outcome_type!r} and event is {'not ' * (self.event is None)}given."
+            )
         for name in (*self.binary, *(name for _, name in self.unreported)):
             require_choice("A covariate in binary or unreported", name, self.covariates)
         for number in (*self.summaries, *self.external, *(number for number, _ in self.unreported)):
@@ -71,6 +86,7 @@ class TrialArrays:
         *,
         studies: int,
         width: int | None = None,
+        event: Any = None,
         **description: Any,
     ) -> "TrialArrays":
         """Sort patients into studies by `study`, which runs from 1 to `studies`.
@@ -96,9 +112,9 @@ class TrialArrays:
                 .get(mode="promise_in_bounds", wrap_negative_indices=False)
                 .reshape(studies, width)
             ),
-            [dict(covariates), arm, outcome],
+            [dict(covariates), arm, outcome, event],
         )
-        return cls(parts[0], parts[1], parts[2], size, **description)
+        return cls(parts[0], parts[1], parts[2], size, event=parts[3], **description)
 
 
 def _ranks(group: Any, groups: int) -> tuple[Any, Any]:

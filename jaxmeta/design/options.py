@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import inf
+from numbers import Real
 from typing import Any
 
 from jaxmeta.equations.measures import MEASURES, Measure
@@ -15,13 +17,19 @@ def _require_formula(name: str, value: object) -> None:
         raise InputError(f"{name} must be a formula such as 'age + male', not {value!r}.")
 
 
+def _positive_time(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < inf:
+        raise InputError(f"{name} must be a time above zero, not {value!r}.")
+    return float(value)
+
+
 @dataclass(frozen=True)
 class Options(Declared):
     """The keyword arguments of `standardize`."""
 
     measure: str | Measure | None = option(
         None,
-        "The scale of the effects, by default rd for a binary outcome and md otherwise.",
+        "The scale of the effects, by default rd for a binary outcome, log_hr for times, and md otherwise.",
         choices=MEASURES,
         or_object="Measure",
         saved_as=lambda measure: getattr(measure, "name", measure),
@@ -92,6 +100,10 @@ class Options(Declared):
     targets: Any = option(
         None, "The studies whose populations are wanted. By default, all.", form="commas", metavar="A,B"
     )
+    horizon: float | None = option(
+        None, "The time of rmst_diff or survival_diff, in the unit of the times.", check=_positive_time
+    )
+    ties: str = option("efron", "How log_hr takes events at the same time.", choices=("efron", "breslow"))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -109,8 +121,10 @@ class Options(Declared):
             )
 
     def measure_for(self, outcome_type: str) -> Measure:
-        """The measure, or the outcome's default."""
-        return OUTCOMES[outcome_type].measure(self.measure)
+        """The measure, or the outcome's default, if these options suit the outcome."""
+        measure = OUTCOMES[outcome_type].measure(self.measure)
+        OUTCOMES[outcome_type].check(self)
+        return measure
 
     @property
     def weighted(self) -> bool:

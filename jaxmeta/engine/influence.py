@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmeta.engine.numerics.row_algebra import Vector, plus, scaled, solve_complement, times, vector
-from jaxmeta.engine.sample import Outer, over_rows, project
+from jaxmeta.engine.sample import Outer, is_outer, over_rows, project
 from jaxmeta.engine.stack import ArrayStack, Params, Solved, Term, unknowns, varying
 
 # The derivatives of some outputs in each stage's flat parameters, on the axes (output, parameter).
@@ -77,7 +77,7 @@ def jackknife(
 
 
 def _parts(term: Term, params: Params, row: Any) -> list[Outer]:
-    leaves = jax.tree.leaves(term(params, row), is_leaf=lambda leaf: isinstance(leaf, Outer))
+    leaves = jax.tree.leaves(term(params, row), is_leaf=is_outer)
     return [leaf if isinstance(leaf, Outer) else Outer(leaf, None) for leaf in leaves]  # type: ignore[arg-type]
 
 

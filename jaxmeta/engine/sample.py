@@ -24,21 +24,21 @@ class Outer(NamedTuple):
     instrument: Array
 
 
-def _is_outer(leaf: Any) -> bool:
+def is_outer(leaf: Any) -> bool:
     return isinstance(leaf, Outer)
 
 
 def flatten(equations: Any) -> Array:
     """One row's equations as a vector."""
-    leaves = jax.tree.leaves(equations, is_leaf=_is_outer)
-    return jnp.concatenate([jnp.ravel(jnp.outer(*leaf) if _is_outer(leaf) else leaf) for leaf in leaves])
+    leaves = jax.tree.leaves(equations, is_leaf=is_outer)
+    return jnp.concatenate([jnp.ravel(jnp.outer(*leaf) if is_outer(leaf) else leaf) for leaf in leaves])
 
 
 def project(matrix: Array, equations: Any) -> Array:
     """`matrix @ flatten(equations)`, without forming an outer product."""
     total, start = jnp.zeros(len(matrix)), 0
-    for leaf in jax.tree.leaves(equations, is_leaf=_is_outer):
-        vectors = [jnp.ravel(part) for part in (leaf if _is_outer(leaf) else [leaf])]
+    for leaf in jax.tree.leaves(equations, is_leaf=is_outer):
+        vectors = [jnp.ravel(part) for part in (leaf if is_outer(leaf) else [leaf])]
         shape = [len(vector) for vector in vectors]
         block = matrix[:, start : start + prod(shape)].reshape(len(matrix), *shape)
         total, start = total + reduce(dot, vectors[::-1], block), start + prod(shape)
@@ -133,14 +133,27 @@ class Sample:
 
         def block_sum(block: Any, present: Array) -> Any:
             def add_up(leaf: Any) -> Array:
-                left, right = leaf if _is_outer(leaf) else (leaf, present.astype(jnp.result_type(float)))
+                left, right = leaf if is_outer(leaf) else (leaf, present.astype(jnp.result_type(float)))
                 if self.weights is not None:
                     right = right * jnp.broadcast_to(self.weights, right.shape)
                 return cross_product(masked(present, left), right)
 
-            return jax.tree.map(add_up, over_rows(function)(block), is_leaf=_is_outer)
+            return jax.tree.map(add_up, over_rows(function)(block), is_leaf=is_outer)
 
         return jax.tree.map(lambda total: total / self.size, self.total(block_sum))
+
+    def tabulate(self, function: Callable[[Any], tuple[Array, Array]], size: int) -> Array:
+        """The sums of `function(row) = (entry, vector)` by entry, on the axes (vector, entry)."""
+
+        def add(table: Array, block: Any, present: Array, _: Any = None) -> Array:
+            entry, values = over_rows(function)(block)
+            return table.at[jnp.where(present, entry, size)].add(values.T, mode="drop")
+
+        vector = jax.eval_shape(function, self.row_shape())[1]
+        empty = jnp.zeros((size, *vector.shape), vector.dtype)
+        if self.first is None:
+            return add(empty, self.rows, jnp.arange(self._width) < self.size).T
+        return self._fold(add, empty).T
 
     def moments(self, function: Callable[[Any], tuple[Array, Array]]) -> tuple[Array, Array, Array]:
         """The mean weight, and the weighted mean and covariance, of `function(row) = (weight, vector)`."""

@@ -48,9 +48,8 @@ class ArrayStage:
     surer solvers and smooths steps, and takes longer to compile. Neither believes `linear`, which only
     spares the search.
 
-    A stack asks only two things of a stage: `mean` for the bread, and `terms` for a row's influence. So
-    equations that are no mean of rows, such as Cox's score, override `mean`, and take as a row's term
-    their gradient in its case weight.
+    `whole(earlier parameters, samples)` solves equations that are no mean of rows, in place of `init` and
+    `solver`. It gives all the parameters and a solution with its inverse: see `whole_sample`.
     """
 
     terms: Mapping[str, Term]
@@ -63,6 +62,7 @@ class ArrayStage:
     index: Callable[[Any], Array] | None = None
     label: str = "psi"
     care: Literal["trusted", "checked", "searched"] = "trusted"
+    whole: Callable[[Params, Samples], tuple[dict[str, Any], Solution]] | None = None
 
     def parts(self, params: Params, samples: Samples) -> dict[str, Array]:
         """Each sample's mean of its term."""
@@ -258,6 +258,8 @@ def solve_stage(
     name: str, stage: ArrayStage, earlier: Params, samples: Samples, differentiable: bool
 ) -> tuple[dict[str, Any], Solution]:
     """The earlier parameters with those of one more stage, and how its solver ended."""
+    if stage.whole:
+        return stage.whole(earlier, samples)
     params = {**earlier, name: jax.tree.map(as_float, stage.init(earlier, samples))}
     programs = _programs(stage, params, samples)
     system = _system(stage, *varying(params, name), samples, programs)

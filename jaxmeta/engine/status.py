@@ -26,6 +26,9 @@ class Status(IntEnum):
     MISSING_COMPARED = 14
     TOO_FEW_CLUSTERS = 15
     LOW_PRECISION = 16
+    BEYOND_FOLLOW_UP = 17
+    IMPOSSIBLE_TIMES = 18
+    NEGATIVE_WEIGHTS = 19
 
 
 MESSAGES = {
@@ -46,6 +49,9 @@ MESSAGES = {
     Status.MISSING_COMPARED: "a missing value reaches a comparison, which takes it for a number",
     Status.TOO_FEW_CLUSTERS: "a parameter or a stratum rests on one cluster or row, so it has no variance",
     Status.LOW_PRECISION: "float32 cannot hold the spread of the data; compute under jax.enable_x64(True)",
+    Status.BEYOND_FOLLOW_UP: "the horizon is beyond the follow-up of an arm's patients",
+    Status.IMPOSSIBLE_TIMES: "a time is negative or not finite, or an event is not 0 or 1",
+    Status.NEGATIVE_WEIGHTS: "some weights are negative, which the patients at risk cannot have",
 }
 
 # Failures of Newton's method that a surer solver may mend.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmeta.engine.sample import Outer
 from jaxmeta.engine.stack import ArrayStage, Params, Term
+from jaxmeta.engine.status import Status
 from jaxmeta.equations.outcomes import Outcome
 from jaxmeta.equations.target import SOURCE, TARGET, Patient, Setting
 from jaxmeta.errors import InputError
@@ -55,6 +56,7 @@ class Estimator:
     linear: bool = False
     target: Callable[[Any, Row], Any] | None = None
     weighted: bool = True
+    lacking: ClassVar[Status] = Status.SINGULAR  # of an arm whose mean the equations leave open
 
     def __post_init__(self) -> None:
         if not callable(self.psi) or not callable(self.init):

@@ -40,9 +40,10 @@ def _logit(mean: Any) -> Any:
     return _log(mean) - _log(1 - mean)
 
 
+LINKS = (_identity, _log, _logit)
 # Each trial's difference is divided by its own pooled SD.
 SMD = Measure("smd", _identity, label="standardized mean difference")
-# No mean gives this one, so trials must report it.
+# No mean gives this one: it needs times to an event, or trials that report it.
 LOG_HR = Measure("log_hr", _log, ratio=True, label="hazard ratio")
 MEASURES = {
     measure.name: measure
@@ -54,6 +55,8 @@ MEASURES = {
         Measure("log_rom", _log, ratio=True, label="ratio of means"),
         SMD,
         LOG_HR,
+        Measure("rmst_diff", _identity, label="difference in restricted mean survival"),
+        Measure("survival_diff", _identity, label="difference in survival"),
     )
 }
 

@@ -44,6 +44,18 @@ class Outcome:
             )
         return replace(measure, label=self.ratio) if measure.ratio and self.ratio else measure
 
+    def check(self, options: Any) -> None:
+        """Refuse the options of `standardize` that do not apply to this outcome."""
+        for name in ["horizon"] * (options.horizon is not None) + ["ties"] * (options.ties != "efron"):
+            raise InputError(
+                f"{name} is for patients' times to an event, and this outcome is {self.name}. Leave it out, "
+                "or read the trials with event= or censored=."
+            )
+
+    def limits(self, options: Any) -> tuple[float, float]:
+        """The range of an arm's mean."""
+        return self.lowest, self.highest
+
     def columns(self, values: Any, exposure: Any) -> list[Any]:
         """What the kernel holds of each patient. One column is a scalar there, and several are a vector."""
         return [values]
@@ -52,9 +64,11 @@ class Outcome:
         """A patient's value, from what the kernel holds."""
         return held
 
-    def estimator(self, of_means: Any) -> Any:
-        """The `Estimator` of the arms' means, from one that is written for a single column."""
-        return of_means
+    def estimator(self, options: Any, most_events: int) -> Any:
+        """The `Estimator` of the arms' means, or what stands for one."""
+        from jaxmeta.equations.estimators import find_estimator
+
+        return find_estimator(options.estimator, self, options.allocation is not None)
 
     def squares(self, size: Any, mean: Any, sd: Any) -> Any:
         """An arm's sum of squares about its mean."""
@@ -92,10 +106,46 @@ class _Rate(_Count):
     def value(self, held: Any) -> Any:
         return held[0]
 
-    def estimator(self, of_means: Any) -> Any:
+    def estimator(self, options: Any, most_events: int) -> Any:
         from jaxmeta.equations.rates import per_exposure
 
-        return per_exposure(of_means)
+        return per_exposure(super().estimator(options, most_events))
+
+
+class _Survival(Outcome):
+    """A time to an event. An arm's "mean" is its relative hazard, restricted mean time, or survival."""
+
+    def check(self, options: Any) -> None:
+        name = self.measure(options.measure).name
+        unsuited = {
+            "A Measure of your own": isinstance(options.measure, Measure),
+            f"estimator={options.plain()['estimator']!r}": options.estimator != "hajek",
+            "allocation": options.allocation is not None,
+        }
+        for option in filter(unsuited.get, unsuited):
+            raise InputError(
+                f"{option} does not apply to times to an event, which are compared by a weighted Cox model "
+                f"or weighted Kaplan-Meier curves: {', '.join(map(repr, self.measures))}. Leave it out."
+            )
+        if name == LOG_HR.name and options.horizon is not None:
+            raise InputError(
+                "horizon does not apply to measure='log_hr', which uses all of the follow-up. Leave it out, "
+                "or use measure='rmst_diff' or 'survival_diff'."
+            )
+        if name != LOG_HR.name and options.horizon is None:
+            raise InputError(f"measure={name!r} needs a horizon, in the unit of the times.")
+        if name != LOG_HR.name and options.ties != "efron":
+            raise InputError(f"ties applies only to measure='log_hr', and not to {name!r}. Leave it out.")
+
+    def limits(self, options: Any) -> tuple[float, float]:
+        return 0, {"rmst_diff": options.horizon, "survival_diff": 1}.get(options.measure, inf)
+
+    def estimator(self, options: Any, most_events: int) -> Any:
+        from jaxmeta.equations.survival import Cox, KaplanMeier
+
+        if options.horizon is not None:
+            return KaplanMeier()
+        return Cox(True, most_events) if options.ties == "efron" else Cox(False)
 
 
 _OF_MEANS = ("md", "log_rom", "log_rr")
@@ -106,5 +156,6 @@ OUTCOMES = {
         Outcome("continuous", "identity", (*_OF_MEANS, "smd")),
         _Count("count", "log", (*_OF_MEANS, "smd"), 0, mantel_haenszel=OF_RATES),
         _Rate("rate", "log", _OF_MEANS, 0, ratio="rate ratio", mantel_haenszel=OF_RATES),
+        _Survival("survival", "log", ("log_hr", "rmst_diff", "survival_diff"), ratio=""),
     )
 }

@@ -44,7 +44,7 @@ class Setting(NamedTuple):
     `aim` is the means to match, of the terms that are `used`. They differ from the `observed` ones only
     at a median. `share` of the source's rows are eligible. `kept` marks the terms of [1, h] that vary in
     them, `spare` counts the moments beyond those, and `agrees` says that the target keeps to the others.
-    `ratio` is n_j / n_k, and `own` marks a trial's own cell.
+    `ratio` is n_j / n_k, and `own` marks a trial's own cell. `spans` are the source's, as in `survival`.
     """
 
     coordinates: Callable[[Array], Coordinates]
@@ -58,6 +58,7 @@ class Setting(NamedTuple):
     allocation: Array
     ratio: Array
     own: Array
+    spans: Array
 
     def population(self, params: Params) -> Coordinates:
         return self.coordinates(params[TARGET])

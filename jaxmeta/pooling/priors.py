@@ -22,12 +22,12 @@ _SYMBOLS |= {"omega2": "variance ω²", "xi2": "variance ξ²", "tau2": "varianc
 def _default_scale(measure: Measure, outcome_sd: Any) -> Any:
     if measure.ratio or measure == MEASURES["smd"]:
         return 0.5
-    if measure == MEASURES["rd"]:
+    if measure in (MEASURES["rd"], MEASURES["survival_diff"]):
         return 0.25
     known = isinstance(outcome_sd, jax.core.Tracer) or (
         outcome_sd is not None and 0 < float(outcome_sd) < math.inf
     )
-    return outcome_sd / 2 if measure == MEASURES["md"] and known else None
+    return outcome_sd / 2 if measure in (MEASURES["md"], MEASURES["rmst_diff"]) and known else None
 
 
 def choose_priors(options: Options, names: tuple[str, ...], measure: Measure, outcome_sd: Any) -> Priors:

@@ -35,13 +35,18 @@ def _cell(run: FittedCells, j: int, k: int) -> str:
     return f"source {run.columns.roles.names[k]!r} in target {run.columns.roles.names[j]!r}"
 
 
-def failures(cells: pd.DataFrame, run: FittedCells | None) -> Iterator[str]:
-    """One warning for each target and cause."""
+def failures(cells: pd.DataFrame, run: FittedCells | None, timed: bool) -> Iterator[str]:
+    """One warning for each target and cause. `timed` says that the outcome is a time to an event."""
     outside = _outside(run) if run is not None and (cells["status"] == "no_overlap").any() else {}
     causes: dict[tuple[str, str, str], dict[str, None]] = defaultdict(dict)
     for cell in cells[cells["status"] != "ok"].to_dict("records"):
         status = Status[cell["status"].upper()]
         cause = f"{MESSAGES[status]}. {_REMEDIES.get(status, '')}"
+        if status == Status.NO_EVENTS and timed:
+            cause = (
+                "an arm has no events while the other has patients at risk, so the hazard ratio is zero or "
+                "infinite. measure='rmst_diff' can be estimated."
+            )
         if status == Status.NO_OVERLAP:
             jointly = (
                 "the target's moments lie outside what any weighting of the source's patients can reach."

@@ -1,6 +1,6 @@
 """Indirect comparisons of two treatments in one population."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,6 +9,8 @@ import pandas as pd
 from jaxmeta.equations.measures import SMD, Measure
 from jaxmeta.errors import InputError, require_choice, warn
 from jaxmeta.transport.cell_table import combined_df, with_interval
+
+UNANCHORED = ["target", "source", "moved", "local", "value", "variance", "df", "status"]
 
 
 class Contrasts(Protocol):
@@ -31,7 +33,7 @@ class Contrasts(Protocol):
 
 def compare(
     effects: Contrasts,
-    arms: pd.DataFrame | None,
+    tables: Mapping[str, pd.DataFrame],
     treatment: str,
     baseline: str,
     population: str,
@@ -39,8 +41,9 @@ def compare(
 ) -> pd.DataFrame:
     """θ(j,k; A, C) − θ(j,j; B, C) for each source k and common arm C, or the mirror image of it.
 
-    `arms` has each arm's mean on the link scale: see `transport.labelling`.
+    Of the `tables`, "arms" has each arm's mean on the link scale: see `transport.labelling`.
     """
+    arms = tables.get("arms")
     if not effects.network:
         raise InputError("Indirect comparisons need every arm: use read_trials(..., network=True).")
     cells = effects.to_frame()
@@ -59,12 +62,8 @@ def compare(
         held = {name: set(rows["treatment"]) for name, rows in arms.groupby("source")}
     own = held.pop(population, set())
 
-    def freedom(source: str, treatment: str, other: str) -> float:
-        if arms is None or f"df:{other}" not in arms:
-            return np.inf
-        return arms.set_index(["source", "treatment"]).loc[(source, treatment), f"df:{other}"]
-
-    rows, unshared = [], []
+    rows: list[tuple[Any, ...]] = []
+    unshared = []
     for source, theirs in held.items():
         for moved, local, sign in ((treatment, baseline, 1), (baseline, treatment, -1)):
             if moved not in theirs or local not in own:
@@ -76,8 +75,8 @@ def compare(
                 failures = here["status"][here["source"].isin([source, population])]
                 status = "ok" if np.isfinite(weights).all() else _first_failure(failures)
                 df = combined_df(
-                    (there @ cov @ there, freedom(source, moved, anchor)),
-                    (home @ cov @ home, freedom(population, local, anchor)),
+                    (there @ cov @ there, _freedom(arms, source, moved, anchor)),
+                    (home @ cov @ home, _freedom(arms, population, local, anchor)),
                 )
                 rows.append((source, anchor, moved, weights @ estimate, weights @ cov @ weights, df, status))
             if not theirs & own:
@@ -91,7 +90,13 @@ def compare(
             "factor and every effect modifier is matched, and that the trials differ in nothing else. "
             "Randomisation does not protect it."
         )
-        rows += [_unanchored(arms, freedom, population, *pair) for pair in unshared]
+        hazard_ratios = tables["unanchored"].set_index(UNANCHORED[:4]) if "unanchored" in tables else None
+        for source, moved, local, sign in unshared:
+            if hazard_ratios is not None and (population, source, moved, local) in hazard_ratios.index:
+                value, *rest = hazard_ratios.loc[population, source, moved, local]
+            else:
+                value, *rest = difference_of_arms(arms, population, source, moved, local)
+            rows.append((source, None, moved, sign * value, *rest))
     if not rows:
         remedy = (
             "They share no arm; anchored_only=False compares arm means, under far stronger assumptions."
@@ -125,30 +130,26 @@ def _first_failure(statuses: pd.Series) -> str:
     return next((status for status in statuses if status != "ok"), "not_estimable")
 
 
-def _unanchored(
-    arms: pd.DataFrame,
-    freedom: Callable[[str, str, str], float],
-    population: str,
-    source: str,
-    moved: str,
-    local: str,
-    sign: int,
-) -> tuple[str, None, str, float, float, float, str]:
-    table = arms.set_index(["source", "treatment"])
-    there, home = table.loc[(source, moved)], table.loc[(population, local)]
+def _freedom(arms: pd.DataFrame | None, source: str, treatment: str, other: str) -> float:
+    if arms is None or f"df:{other}" not in arms:
+        return np.inf
+    return _arm(arms, source, treatment)[f"df:{other}"]
+
+
+def _arm(arms: pd.DataFrame, source: str, treatment: str) -> pd.Series:
+    return arms[(arms["source"] == source) & (arms["treatment"] == treatment)].iloc[0]
+
+
+def difference_of_arms(
+    arms: pd.DataFrame, population: str, source: str, moved: str, local: str
+) -> tuple[float, float, float, str]:
+    """A source's arm less the population's own, from its `arms`: value, variance, df and status."""
+    there, home = _arm(arms, source, moved), _arm(arms, population, local)
     if there["status"] != "ok" or home["status"] != "ok":
-        return (
-            source,
-            None,
-            moved,
-            np.nan,
-            np.nan,
-            np.nan,
-            _first_failure(pd.Series([there.status, home.status])),
-        )
+        return np.nan, np.nan, np.nan, _first_failure(pd.Series([there.status, home.status]))
     variance = there["variance"] + home["variance"] - 2 * there[f"covariance:{local}"]
     df = combined_df(
-        (there["variance"], freedom(source, moved, moved)),
-        (home["variance"], freedom(population, local, local)),
+        (there["variance"], _freedom(arms, source, moved, moved)),
+        (home["variance"], _freedom(arms, population, local, local)),
     )
-    return source, None, moved, sign * (there["estimate"] - home["estimate"]), variance, df, "ok"
+    return there["estimate"] - home["estimate"], variance, df, "ok"

@@ -1,5 +1,6 @@
 """`Effects`: the standardized effects and their joint covariance."""
 
+from collections import UserDict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,6 +14,15 @@ from jaxmeta.errors import InputError
 from jaxmeta.transport import anchored, imported
 from jaxmeta.transport.cell_table import cell_index
 from jaxmeta.transport.own_evidence import where_corrected
+
+
+class Tables(UserDict[str, Any]):
+    """Tables by name. One that is given as a function is computed when it is first read."""
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        if callable(self.data[name]):
+            self.data[name] = self.data[name]()
+        return self.data[name]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +48,7 @@ class Effects(Printable):
     inputs: Mapping[str, str] = field(default_factory=dict)
     _tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     _weights: Callable[[str, str], pd.Series] | None = None
+    _curves: Callable[[str, str], pd.DataFrame] | None = None
 
     def __post_init__(self) -> None:
         cov = csr_array(self._cov)
@@ -91,10 +102,37 @@ class Effects(Printable):
         """Each arm's standardized mean or risk in each cell, with that arm's own effective size.
 
         The interval stays within the outcome's range. An arm that failed has no numbers, and a trial that
-        reports only an effect has no rows.
+        reports only an effect has no rows. For times to an event it is the restricted mean or the survival at
+        the horizon, and `log_hr` has no rows.
         """
         columns = ["target", "source", "arm", "estimate", "se", "lower", "upper", "ess"]
         return self._table("arm_means", columns)
+
+    def curves(self, target: str, source: str) -> pd.DataFrame:
+        """A cell's weighted Kaplan-Meier curves: `arm, time, survival, lower, upper, at_risk`.
+
+        A trial in its own population has its unweighted curves. `at_risk` is the total weight just before
+        that time. The band is pointwise, and takes the weights as known.
+        """
+        if self._curves is None:
+            raise InputError("These effects hold no curves: they need standardize on times to an event.")
+        return self._curves(str(target), str(source))
+
+    def medians(self) -> pd.DataFrame:
+        """Each curve's `median` with `lower` and `upper`, its number of `events`, and its `follow_up`.
+
+        A median or a limit that the curve does not reach is missing.
+        """
+        return self._of_times("medians")
+
+    def proportional_hazards(self) -> pd.DataFrame:
+        """Each cell's test for a trend in the hazard ratio over time: a χ² `statistic`, and its `p`."""
+        return self._of_times("proportional_hazards")
+
+    def _of_times(self, name: str) -> pd.DataFrame:
+        if name not in self._tables:
+            raise InputError(f"{name}() needs standardize on times to an event.")
+        return self._tables[name].copy()
 
     def balance(self) -> pd.DataFrame:
         """Each moment in the source `before` and `after` weighting, and `in_target`, for every cell.
@@ -148,10 +186,12 @@ class Effects(Printable):
         """Compare two treatments in a population whose own trial holds one of them.
 
         There is one row for each source of the other treatment and each arm that it shares with that
-        trial. With `anchored_only=False`, a source that shares none gives the difference of arm means.
+        trial. With `anchored_only=False`, a source that shares none gives the difference of arm means, or
+        the hazard ratio of the two arms.
         """
-        arms = self._tables.get("arms")
-        return anchored.compare(self, arms, str(treatment), str(baseline), str(population), anchored_only)
+        return anchored.compare(
+            self, self._tables, str(treatment), str(baseline), str(population), anchored_only
+        )
 
     def _distinct_cells(self) -> pd.DataFrame:
         """The cells, less those that only repeat their source's own because nothing was adjusted for."""

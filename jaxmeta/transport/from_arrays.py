@@ -20,17 +20,18 @@ from jaxmeta.design.options import Options
 from jaxmeta.design.roles import Roles, given_allocation
 from jaxmeta.design.terms import Design, Term, covariates_of, is_linear
 from jaxmeta.engine.interval import t_quantile
-from jaxmeta.engine.numerics.checks import require
+from jaxmeta.engine.numerics.checks import first_failure, require
 from jaxmeta.engine.numerics.dtypes import as_float, as_key, precise
 from jaxmeta.engine.numerics.linalg import nonzero
 from jaxmeta.engine.sample import Outer, Sample
 from jaxmeta.engine.status import Status
 from jaxmeta.engine.tracing.compiling import compiled
 from jaxmeta.equations.measures import LOG_HR
+from jaxmeta.equations.survival import entry, slotted, spans
 from jaxmeta.errors import InputError
 from jaxmeta.transport.effect_arrays import EffectArrays
 from jaxmeta.transport.kernel.contrasts import components, contrasts
-from jaxmeta.transport.kernel.inputs import Plan, Published, Rows, Studies
+from jaxmeta.transport.kernel.inputs import Plan, Published, PublishedTimes, Rows, Studies
 
 _MOST_ROWS_AT_ONCE = 20_000
 
@@ -46,8 +47,8 @@ class _Static:
 @precise
 def standardize_arrays(data: TrialArrays, options: Options) -> EffectArrays:
     data.checked_shape()
-    if options.measure_for(data.outcome_type) == LOG_HR:
-        raise InputError("measure='log_hr' is only for the hazard ratios that published trials report.")
+    if options.measure_for(data.analysed_as) == LOG_HR and data.event is None:
+        raise InputError("measure='log_hr' needs times to an event: give the TrialArrays event=.")
     rest = replace(options, seed=0)
     static = _Static(rest, (repr(rest.plain()), rest.estimator, rest.weighting, rest.measure))
     return _standardize(static, data, as_key(options.seed))
@@ -67,9 +68,10 @@ def _standardize(static: _Static, data: TrialArrays, key: Array) -> EffectArrays
     design = read_design(covariates, options, _refuse_computed)
     plan = Plan.of(
         options,
-        data.outcome_type,
+        data.analysed_as,
         most_blocks=1,
         pseudo_rows=max(width, design.moments + 1),
+        most_events=width,
         design=design,
         arms=roles.arms,
         network=roles.network,
@@ -85,7 +87,10 @@ def _standardize(static: _Static, data: TrialArrays, key: Array) -> EffectArrays
 
     known = known_columns(design, roles, options, lacks)
     studies, values = _studies(data, design, roles, known, given_allocation(options, roles, treatments))
-    size, mean, variance = _arm_outcomes(plan, studies)
+    size, mean, variance = _arm_outcomes(plan, studies, options.horizon)
+    times = None
+    if data.event is not None:
+        studies, times = _with_times(plan, studies, data.event, options, np.array(roles.published, int))
     own = np.array([*roles.sources, *roles.published], int)
     unreported = jnp.full((len(own), plan.arms), jnp.nan)
     published = Published(
@@ -96,7 +101,7 @@ def _standardize(static: _Static, data: TrialArrays, key: Array) -> EffectArrays
         margins = _margins(data, design, roles, values, studies.size)
         first = studies.first.at[np.array(roles.imputed)].set(count + np.arange(len(roles.imputed)))
         studies = studies._replace(first=first)
-    parts, _, _ = components(plan, studies if roles.sources else None, margins, published, key)
+    parts, _, _ = components(plan, studies if roles.sources else None, margins, published, times, key)
     table = roles.contrasts({})
     result = contrasts(parts, table[:, 4], table[:, 5] if roles.network else None)
     probability = (1 + options.level) / 2
@@ -113,7 +118,7 @@ def _standardize(static: _Static, data: TrialArrays, key: Array) -> EffectArrays
         status=result.status,
         outcome_sd=jnp.sqrt(jnp.where(freedom > 0, freedom * variance, 0).sum() / freedom.sum()),
         labels=tuple((names[j], names[k], treatments[t], treatments[b]) for j, k, t, b in table[:, :4]),
-        measure=plan.measure,
+        measure=options.measure_for(data.analysed_as),
         treatments=treatments,
         external=tuple(names[j] for j in roles.targets if j + 1 in data.external),
         network=roles.network,
@@ -188,8 +193,9 @@ def _studies(
     return studies, values
 
 
-def _arm_outcomes(plan: Plan, studies: Studies) -> tuple[Array, Array, Array]:
+def _arm_outcomes(plan: Plan, studies: Studies, horizon: float | None) -> tuple[Array, Array, Array]:
     """The size, mean and variance of each arm of each study, as a paper would give them."""
+    outcomes = studies.rows.outcome if horizon is None else jnp.minimum(studies.rows.outcome, horizon)
 
     def one_study(arm: Array, outcome: Array, size: Array) -> tuple[Array, Array, Array]:
         sample = Sample((arm, outcome), size).map(
@@ -199,7 +205,31 @@ def _arm_outcomes(plan: Plan, studies: Studies) -> tuple[Array, Array, Array]:
         count, mean = jnp.round(size * totals[:, 0]), totals[:, 1] / nonzero(totals[:, 0])
         return count, mean, size * sample.mean(lambda row: row[0] * (row[1] - mean) ** 2) / (count - 1)
 
-    return jax.vmap(one_study)(studies.rows.arm, studies.rows.outcome, studies.size)
+    return jax.vmap(one_study)(studies.rows.arm, outcomes, studies.size)
+
+
+def _with_times(
+    plan: Plan, studies: Studies, event: Any, options: Options, published: np.ndarray
+) -> tuple[Studies, PublishedTimes | None]:
+    """The studies with their patients' times as slots, and the tables of the `published` ones."""
+    arm, time, horizon = studies.rows.arm, studies.rows.outcome, options.horizon or jnp.inf
+    counted = (jnp.arange(arm.shape[1])[None] < studies.size[:, None]) & (arm >= 0)
+    possible = ~counted | ((time >= 0) & jnp.isfinite(time) & ((event == 0) | (event == 1)))
+    time, event = (jnp.where(counted & possible, as_float(part), 0) for part in (time, event))
+    times = jnp.sort(jnp.where(event == 1, jnp.minimum(time, horizon), horizon), axis=1, stable=False)
+    times = jnp.pad(times, ((0, 0), (1, 1)), constant_values=((0, 0), (0, horizon)))
+    slot, event = jax.vmap(slotted)(times, time, event)
+    studies = studies._replace(
+        rows=studies.rows._replace(outcome=jnp.stack([slot, event], axis=1)),
+        status=first_failure(studies.status, require(possible.all(1), Status.IMPOSSIBLE_TIMES)),
+        spans=spans(times, options.measure),
+    )
+    if not len(published):
+        return studies, None
+    size = 2 * plan.arms * times.shape[1]
+    entries = jnp.where(counted, entry(arm, slot, event, plan.arms, times.shape[1]), size)[published]
+    counts = jax.vmap(lambda entries: jnp.zeros(size).at[entries].add(1, mode="drop"))(entries)
+    return studies, PublishedTimes(studies.spans[published], counts)
 
 
 def _margins(

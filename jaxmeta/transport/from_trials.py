@@ -1,5 +1,6 @@
 """Pack `Trials` into the kernel's arrays."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,18 +13,16 @@ from jaxmeta.design.roles import given_allocation
 from jaxmeta.design.study_columns import Columns
 from jaxmeta.design.terms import is_linear
 from jaxmeta.equations.outcomes import OUTCOMES
+from jaxmeta.equations.survival import slotted, spans
 from jaxmeta.errors import InputError
-from jaxmeta.transport.kernel.inputs import Plan, Rows, Studies
+from jaxmeta.transport.kernel.inputs import Plan, PublishedTimes, Rows, Studies, rounded_up
+from jaxmeta.transport.own_evidence import reported_in_use
+from jaxmeta.transport.survival.timeline import entries, most_events, tabulated, timelines
 
 BLOCK = 512
 _FEWEST_BLOCKS = 64
 _LIGHT_WORK = 2e7
 _MOST_PSEUDO_ROWS = 2**17
-
-
-def _rounded_up(count: float, least: int = 1) -> int:
-    """A power of two, so that data of many sizes share a compilation."""
-    return max(least, 1 << (int(count) - 1).bit_length())
 
 
 def _row_counts(columns: Columns) -> np.ndarray:
@@ -42,8 +41,11 @@ def make_plan(columns: Columns, options: Options) -> Plan:
     return Plan.of(
         options,
         trials.analysed_as,
-        most_blocks=_rounded_up(np.ceil(_row_counts(columns).max() / BLOCK), 8),
-        pseudo_rows=min(_rounded_up(np.ceil(max(sizes, default=1)), BLOCK), _MOST_PSEUDO_ROWS),
+        most_blocks=rounded_up(np.ceil(_row_counts(columns).max() / BLOCK), 8),
+        pseudo_rows=min(rounded_up(np.ceil(max(sizes, default=1)), BLOCK), _MOST_PSEUDO_ROWS),
+        most_events=most_events(
+            [study.follow_up for study in trials.studies], options.variance == "bootstrap"
+        ),
         design=columns.design,
         arms=roles.arms,
         network=trials.network,
@@ -67,13 +69,15 @@ def make_studies(columns: Columns, options: Options) -> Studies:
     size, shape = _row_counts(columns), columns.known.shape
     blocks, first = -(-size // BLOCK), np.zeros_like(size)
     real, imputed = [i for i in roles.with_rows if i not in roles.imputed], list(roles.imputed)
-    capacity = _rounded_up(blocks[real].sum(), _FEWEST_BLOCKS)
+    capacity = rounded_up(blocks[real].sum(), _FEWEST_BLOCKS)
     first[real] = np.cumsum(blocks[real]) - blocks[real]
     first[imputed] = capacity + np.cumsum(blocks[imputed]) - blocks[imputed]
+    times = _timelines(columns, range(len(size)), options)
+    held = {i: _outcome(columns, trials.studies[i], None if times is None else times[i]) for i in real}
     rows = Rows(
         np.zeros((capacity, shape[1], BLOCK)),  # type: ignore[arg-type]
         np.full((capacity, BLOCK), -1, np.int32),  # type: ignore[arg-type]
-        np.zeros((capacity, *_outcome(columns, trials.studies[roles.sources[0]]).shape[:-1], BLOCK)),  # type: ignore[arg-type]
+        np.zeros((capacity, *held[real[0]].shape[:-1], BLOCK)),  # type: ignore[arg-type]
     )
     mean, sd, threshold = np.zeros(shape), np.full(shape, np.nan), np.zeros(shape)
     observed = np.zeros((len(size), roles.arms))
@@ -82,7 +86,7 @@ def make_studies(columns: Columns, options: Options) -> Studies:
         if isinstance(study, SummaryStudy):
             mean[i], sd[i], threshold[i] = _published_moments(columns, i, study, options)
             continue
-        place = _pack(columns, i, study, [part[first[i] : first[i] + blocks[i]] for part in rows])
+        place = _pack(columns, i, study, held[i], [part[first[i] : first[i] + blocks[i]] for part in rows])
         observed[i] = (place == np.arange(roles.arms)[:, None]).mean(1)
         threshold[i, design.median] = np.median(
             columns.matrix(i, list(np.flatnonzero(design.median))), axis=1
@@ -103,12 +107,34 @@ def make_studies(columns: Columns, options: Options) -> Studies:
         "allocation": observed if allocation is None else allocation,
         "origin": np.array(design.at_linear_terms(columns.origin, 0.0)),
     }
-    return Studies(rows, **arrays)
+    return Studies(rows, **arrays, spans=None if times is None else spans(times, options.measure))
 
 
-def _outcome(columns: Columns, study: Study) -> np.ndarray:
+def _timelines(columns: Columns, chosen: Iterable[int], options: Options) -> np.ndarray | None:
+    if columns.trials.analysed_as != "survival":
+        return None
+    return timelines([columns.trials.studies[i].follow_up for i in chosen], options.horizon)
+
+
+def make_published_times(columns: Columns, options: Options) -> PublishedTimes | None:
+    """The tables of the published trials, with an empty one for a trial whose times are not used."""
+    roles, measure = columns.roles, options.measure_for(columns.trials.analysed_as)
+    times = _timelines(columns, roles.published, options)
+    if times is None or not len(times):
+        return None
+    counts: Any = np.zeros((len(times), 2 * roles.arms * times.shape[1]))
+    for row, study in enumerate(columns.trials.studies[i] for i in roles.published):
+        if study.follow_up and not reported_in_use(study, measure):
+            places = entries(study.follow_up, study.treatments, times[row], roles.arms)
+            counts[row] = tabulated(places, times[row], roles.arms)
+    return PublishedTimes(spans(times, options.measure), counts)
+
+
+def _outcome(columns: Columns, study: Study, times: np.ndarray | None) -> np.ndarray:
     """The outcome's columns, with patients on the last axis."""
     assert isinstance(study, PatientStudy)
+    if times is not None:
+        return np.array(slotted(times, study.outcome, 0 if study.event is None else study.event))
     compared = study.arm >= 0
     # The other arms get an outcome that occurs, in case an estimator takes its logarithm.
     values = np.where(compared, study.outcome, study.outcome[np.argmax(compared)])
@@ -117,10 +143,12 @@ def _outcome(columns: Columns, study: Study) -> np.ndarray:
     return held[0] if len(held) == 1 else np.array(held)
 
 
-def _pack(columns: Columns, i: int, study: PatientStudy, blocks: list[Any]) -> np.ndarray:
+def _pack(
+    columns: Columns, i: int, study: PatientStudy, outcome: np.ndarray, blocks: list[Any]
+) -> np.ndarray:
     """Write a study's rows into its blocks, and return the place of each patient's arm."""
     place = np.where(study.arm >= 0, np.searchsorted(study.treatments, study.arm), -1)
-    parts = columns.matrix(i, range(len(columns.design.terms))), place, _outcome(columns, study)
+    parts = columns.matrix(i, range(len(columns.design.terms))), place, outcome
     for block, part in zip(blocks, parts, strict=True):
         padded = np.pad(
             part, [(0, 0)] * (part.ndim - 1) + [(0, len(block) * BLOCK - len(place))], mode="edge"

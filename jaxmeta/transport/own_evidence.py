@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmeta.data.text import listed
-from jaxmeta.data.trials import PatientStudy, ReportedEffects, Study, SummaryStudy, Trials
+from jaxmeta.data.trials import ArmOutcome, PatientStudy, ReportedEffects, Study, SummaryStudy, Trials
 from jaxmeta.equations.measures import LOG_HR, MEASURES, Measure
 from jaxmeta.equations.outcomes import OUTCOMES, Outcome
 from jaxmeta.errors import InputError
@@ -24,7 +24,7 @@ def _compared(trials: Trials) -> list[Study]:
 
 def reported_in_use(study: Study, measure: Measure) -> ReportedEffects | None:
     """A trial's reported effects, unless its arms' outcomes give the measure for as many treatments."""
-    if isinstance(study, PatientStudy) or (study.by_arm and measure != LOG_HR):
+    if isinstance(study, PatientStudy) or (study.by_arm and (measure != LOG_HR or study.times)):
         return None
     return study.reported
 
@@ -36,14 +36,18 @@ def require_measure(trials: Trials, measure: Measure, targets: Sequence[str]) ->
         reported = reported_in_use(study, measure)
         if reported and reported.measure != measure.name:
             option = f"measure={reported.measure!r}" if reported.measure in MEASURES else "its measure"
+            remedy = "its times" if trials.analysed_as == "survival" else "the outcome of each of its arms"
             raise InputError(
                 f"Study {study.name!r} reports its effect with the measure {reported.measure!r}, but the "
-                f"analysis uses {measure.name!r}. Use {option}, or give the outcome of each of its arms."
+                f"analysis uses {measure.name!r}. Use {option}, or give {remedy}."
             )
+        if study.follow_up and not reported:
+            continue
         if measure == LOG_HR and isinstance(study, PatientStudy):
             raise InputError(
                 f"measure='log_hr' needs each patient's time and a column that marks an event, and the rows "
-                f"of study {study.name!r} have no event column. Give its hazard ratio in the aggregate table."
+                f"of study {study.name!r} have no event column. Name one with event= or censored=, or give "
+                "its hazard ratio in the aggregate table."
             )
         if measure == LOG_HR and not (reported and tuple(sorted(reported.levels)) == study.treatments):
             raise InputError(
@@ -84,13 +88,19 @@ def summaries(trials: Trials, chosen: Sequence[int], arms: int, measure: Measure
     return Published(*table, np.zeros(len(chosen), np.int32))  # type: ignore[arg-type, call-arg]
 
 
-def outcome_sd(trials: Trials, outcome: Outcome) -> float | None:
-    """The outcome's SD within arms, pooled over every arm that gives it. That of a rate is in its units."""
+def outcome_sd(trials: Trials, outcome: Outcome, horizon: float | None) -> float | None:
+    """The outcome's SD within arms, pooled over every arm that gives it.
+
+    That of a rate is in its units, and times are cut at the `horizon`.
+    """
     parts = [(0.0, 0.0)]
     for study in (study for study in trials.studies if study.arms):
         if isinstance(study, SummaryStudy) and not study.by_arm:
             continue
         size, mean, sd, exposure = _arm_figures(study)
+        if times := study.follow_up:
+            cut = np.minimum(times.time, horizon or np.inf)
+            sd = np.array([ArmOutcome.of(cut[times.arm == code]).sd for code in study.treatments])
         with np.errstate(all="ignore"):
             parts += zip(size - 1, outcome.squares(size, mean, sd) * (size / exposure) ** 2, strict=True)
     freedom, squares = np.array([part for part in parts if np.isfinite(part).all()]).sum(0)

@@ -8,7 +8,7 @@ from jaxmeta.design.options import Options
 from jaxmeta.design.roles import chosen_targets
 from jaxmeta.design.study_columns import Columns
 from jaxmeta.equations.measures import Measure
-from jaxmeta.errors import InputError
+from jaxmeta.errors import InputError, warn
 from jaxmeta.options import takes
 from jaxmeta.transport.effects import Effects
 from jaxmeta.transport.own_evidence import require_measure
@@ -56,6 +56,8 @@ def standardize(
     seed: Any = 0,
     resamples: int = 500,
     targets: str | Sequence[str] | None = None,
+    horizon: float | None = None,
+    ties: str = "efron",
 ) -> "Effects | EffectArrays":
     """Reweight each trial with rows to each study's population, and estimate its effect there.
 
@@ -82,4 +84,7 @@ def standardize_trials(trials: Trials, options: Options, left_out: Collection[st
     # JAX loads only now, so that bad input is refused at once.
     from jaxmeta.transport.labelling import labelled_effects
 
-    return labelled_effects(columns, options)
+    effects = labelled_effects(columns, options)
+    for note in effects.notes[len(trials.notes) :]:
+        warn(note)
+    return effects

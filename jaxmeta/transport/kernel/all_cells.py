@@ -102,6 +102,8 @@ def row_variances(plan: Plan, studies: Studies, grid: Grid) -> Variances:
         j, is_target = _place(studies.row_targets, study) if with_rows else (0, False)
         touched = [jnp.where(is_source, places[:, k], count).ravel()]
         touched += [jnp.where(is_target, places[j], count).ravel()] if with_rows else []
+        as_source = [_pick(fitted, (slice(None), k)) for fitted in grid.fitted]
+        as_target = _pick(grid.fitted[0], j)
 
         def of_block(block: Rows, present: Array) -> tuple[Array, list[Array], Array]:
             def side(weights: Weights | None, name: str, cells: Fitted, n: Array) -> tuple[Array, Array]:
@@ -111,13 +113,13 @@ def row_variances(plan: Plan, studies: Studies, grid: Grid) -> Variances:
                 return masked(present, moves / n), masked(present, needed).sum(-1, moves.dtype)
 
             parts = [
-                side(weights, SOURCE, _pick(fitted, (slice(None), k)), sample.size)
-                for (weights, _), fitted in zip(runs, grid.fitted, strict=True)
+                side(weights, SOURCE, fitted, sample.size)
+                for (weights, _), fitted in zip(runs, as_source, strict=True)
             ]
             moves, needed = (jnp.concatenate(part) for part in zip(*parts, strict=True))
             sides = [(slope[:, k], moves)]
             if with_rows:
-                aimed = side(runs[0][0], TARGET, _pick(grid.fitted[0], j), studies.n[study])[0]
+                aimed = side(runs[0][0], TARGET, as_target, studies.n[study])[0]
                 # In a trial's own cell a row is in both samples, and its two parts are one.
                 own = is_source & is_target
                 moves = moves.at[j].add(jnp.where(own, aimed[k], 0))

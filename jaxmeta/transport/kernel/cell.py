@@ -16,6 +16,7 @@ from jaxmeta.engine.sample import Outer, Sample, over_rows
 from jaxmeta.engine.stack import ArrayStack, Params, Solved, varying
 from jaxmeta.engine.status import Status
 from jaxmeta.equations.estimators import MEANS
+from jaxmeta.equations.measures import LINKS
 from jaxmeta.equations.target import SOURCE, TARGET, Patient, Setting, target_stage
 from jaxmeta.equations.weights import CAP, WEIGHTS, Weights, cap_stage, final_weight, free_weight
 from jaxmeta.errors import InputError
@@ -117,11 +118,11 @@ def fit_cell(
 
     x, place = varying(params, MEANS)
     means, picks = value_and_jacobian(lambda x: plan.estimator.arm_means(place(x)[MEANS], plan.arms), x)
-    level, slope, defined = on_link_scale(plan, means)
-    count, infinite = _support(plan, patients)
+    level, slope, defined = on_link_scale(plan, studies.link, means)
+    count, infinite = _support(plan, studies.link, patients)
     enough = first_failure(reached, require(count > 1.5, Status.TOO_FEW_PATIENTS))
     determined = ((picks == 0) | ~jnp.asarray(blocks[MEANS].idle)[None]).all(1) & (picks != 0).any(1)
-    found = first_failure(blocks[MEANS].status, require(determined, Status.SINGULAR))
+    found = first_failure(blocks[MEANS].status, require(determined, plan.estimator.lacking))
     by_arm = first_failure(
         enough, require(~infinite, Status.NO_EVENTS), found, require(defined, Status.UNDEFINED_MEASURE)
     )
@@ -155,16 +156,23 @@ def fit_cell(
     return summary, Fitted(frame, solved, picks)
 
 
-def on_link_scale(plan: Plan, means: Array) -> tuple[Array, Array, Array]:
+def on_link_scale(plan: Plan, code: Any, means: Array) -> tuple[Array, Array, Array]:
     """Each mean's link and its slope, and whether both are finite."""
-    measure = plan.measure
-    level, slope = jax.vmap(lambda mean: jax.jvp(measure.link, (mean,), (jnp.ones_like(mean),)))(means)
-    if level.shape != means.shape:
-        raise InputError(f"The link of the measure {measure.name!r} must take one number to one number.")
+
+    def applied(link: Any) -> tuple[Array, Array]:
+        return jax.vmap(lambda mean: jax.jvp(link, (mean,), (jnp.ones_like(mean),)))(means)
+
+    if plan.measure is None:
+        level, slope = jnp.array([applied(link) for link in LINKS])[code]
+    else:
+        level, slope = applied(plan.measure.link)
+        if level.shape != means.shape:
+            name = plan.measure.name
+            raise InputError(f"The link of the measure {name!r} must take one number to one number.")
     return level, slope, jnp.isfinite(level) & jnp.isfinite(slope)
 
 
-def _support(plan: Plan, patients: Sample) -> tuple[Array, Array]:
+def _support(plan: Plan, link: Any, patients: Sample) -> tuple[Array, Array]:
     """Each arm's eligible patients, and whether all are at a bound where the measure is infinite."""
     bounds = plan.outcome.bounds
 
@@ -175,7 +183,7 @@ def _support(plan: Plan, patients: Sample) -> tuple[Array, Array]:
         return Outer(patient.eligible * patient.arm, kinds.astype(patient.arm.dtype))
 
     counts = patients.mean(tally) * patients.size
-    defined = on_link_scale(plan, jnp.array(bounds, counts.dtype))[2]
+    defined = on_link_scale(plan, link, jnp.array(bounds, counts.dtype))[2]
     return counts[:, 0], ((counts[:, 1:] == 0) & ~defined[None]).any(1)
 
 

@@ -17,9 +17,9 @@ from jaxmeta.engine.tracing.compiling import compiled
 from jaxmeta.equations.estimators import find_estimator
 from jaxmeta.equations.measures import SMD
 from jaxmeta.transport.kernel.cell import Arms
-from jaxmeta.transport.kernel.inputs import Plan, Published, Studies
+from jaxmeta.transport.kernel.inputs import Plan, Published, PublishedTimes, Studies
 from jaxmeta.transport.kernel.joint import Joint, analyse, analyse_imputed
-from jaxmeta.transport.kernel.own_cells import OwnCell, add_unit_error, own_cell
+from jaxmeta.transport.kernel.own_cells import OwnCell, add_unit_error, from_times, own_cell
 
 
 class Components(NamedTuple):
@@ -50,23 +50,28 @@ class Contrasts(NamedTuple):
 
 @partial(compiled, static_argnums=0)
 def components(
-    plan: Plan, studies: Studies | None, margins: Margins | None, summaries: Published, key: Array
+    plan: Plan,
+    studies: Studies | None,
+    margins: Margins | None,
+    summaries: Published,
+    times: PublishedTimes | None,
+    key: Array,
 ) -> tuple[Components, Joint | None, Array]:
     """The whole analysis: every component, the fitted cells, and which trials had 0.5 added.
 
-    `summaries` are those of the sources, and then those of the published trials.
+    `summaries` are those of the sources, and then those of the published trials, which may have `times`.
     """
     every, skip = jax.vmap(partial(own_cell, plan))(summaries), 0 if studies is None else len(studies.sources)
     of_sources, own = (jax.tree.map(itemgetter(run), every) for run in (slice(skip), slice(skip, None)))
+    if times is not None:
+        published = jax.tree.map(itemgetter(slice(skip, None)), summaries)
+        own = jax.vmap(partial(from_times, plan))(published, times, own)
     normal = jnp.full((*own.arm_variance.shape, plan.arms), jnp.inf)
-    estimate, status, noise, variance = (
-        p.ravel() for p in (own.estimate, own.status, own.noise, own.variance)
-    )
-    cov = jnp.diag(variance)
+    estimate, status, noise = (part.ravel() for part in (own.estimate, own.status, own.noise))
+    places = jnp.arange(len(estimate)).reshape(own.estimate.shape)
+    cov = jnp.zeros((len(estimate),) * 2).at[places[:, :, None], places[:, None, :]].set(own.cov)
     if plan.measure == SMD:
-        cov = add_unit_error(
-            cov, jnp.arange(len(cov)).reshape(own.estimate.shape), own.estimate, own.unit_variance
-        )
+        cov = add_unit_error(cov, places, own.estimate, own.unit_variance)
     parts = Components(estimate, status, noise, cov, own.arms, own.arm_variance, normal)
     if studies is None:
         return parts, None, every.corrected

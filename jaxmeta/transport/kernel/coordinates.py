@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,6 +40,7 @@ class Frame(NamedTuple):
     allocation: Array
     ratio: Array
     own: Array
+    spans: Any
 
 
 def expansion(design: Design, shift: Array) -> Array:
@@ -168,6 +169,7 @@ def make_frame(
         allocation=studies.allocation[k],
         ratio=studies.size[j] / studies.size[k],
         own=j == k,
+        spans=None if studies.spans is None else studies.spans[k],
     )
     status = first_failure(
         studies.status[j],

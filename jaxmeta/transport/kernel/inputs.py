@@ -12,10 +12,16 @@ from jax import Array, lax
 from jaxmeta.design.options import Options
 from jaxmeta.design.terms import Design
 from jaxmeta.engine.sample import Sample
-from jaxmeta.equations.estimators import Estimator, find_estimator
+from jaxmeta.equations.estimators import Estimator
 from jaxmeta.equations.measures import Measure
 from jaxmeta.equations.outcomes import OUTCOMES, Outcome
+from jaxmeta.equations.survival import TimeEstimator
 from jaxmeta.equations.weights import Weights, find_weights
+
+
+def rounded_up(count: float, least: int = 1) -> int:
+    """A power of two, so that data of many sizes share a compilation."""
+    return max(least, 1 << (int(count) - 1).bit_length())
 
 
 @dataclass(frozen=True)
@@ -25,12 +31,13 @@ class Plan:
     With `blocked`, a study's rows fill a run of blocks, at most `most_blocks`; otherwise they are one
     block. `sequential` takes the sources in turn, to bound memory. `ragged` says that cells differ in
     their terms. `pseudo_rows` is the most pseudo-patients of one study. Without `search`, a user's
-    equations get only Newton's method and its checks.
+    equations get only Newton's method and its checks. Without a `measure`, the data name one of the
+    built-in `LINKS`, so that the built-in measures share a kernel.
     """
 
     design: Design
-    estimator: Estimator
-    measure: Measure
+    estimator: Estimator | TimeEstimator
+    measure: Measure | None
     outcome: Outcome
     arms: int
     network: bool
@@ -50,14 +57,18 @@ class Plan:
 
     @classmethod
     def of(
-        cls, options: Options, outcome_type: str, most_blocks: int, pseudo_rows: int, **rest: Any
+        cls,
+        options: Options,
+        outcome_type: str,
+        most_blocks: int,
+        pseudo_rows: int,
+        most_events: int,
+        **rest: Any,
     ) -> "Plan":
         """Sizes are kept only where an option needs them, so that they cause no compilation otherwise."""
         outcome = OUTCOMES[outcome_type]
         return cls(
-            estimator=outcome.estimator(
-                find_estimator(options.estimator, outcome, options.allocation is not None)
-            ),
+            estimator=outcome.estimator(options, most_events),
             measure=outcome.measure(options.measure),
             outcome=outcome,
             weighting=options.weighting,
@@ -109,7 +120,8 @@ class Studies(NamedTuple):
     `size` counts a study's rows, and `n` its population. `mean` and `sd` are the reported ones, with NaN
     for an SD that is not. `threshold` holds medians, and `known` marks the columns that a study has.
     `allocation` is zero for an arm that a study lacks. The next four list studies by number. `origin`
-    is what was subtracted from each centred covariate, at the column of its linear term.
+    is what was subtracted from each centred covariate, at the column of its linear term. `spans` are those of
+    `equations.survival`, and `link` is a place in `LINKS`.
     """
 
     rows: Rows
@@ -127,6 +139,8 @@ class Studies(NamedTuple):
     summary_targets: Array
     with_rows: Array
     origin: Array
+    spans: Any = None
+    link: Any = None
 
     @property
     def targets(self) -> Array:
@@ -152,3 +166,11 @@ class Published(NamedTuple):
     level: Array
     variance: Array
     status: Array
+    link: Any = None
+
+
+class PublishedTimes(NamedTuple):
+    """Each published trial's `spans`, and its table of patients, as in `equations.survival`."""
+
+    spans: Array
+    counts: Array

@@ -6,28 +6,30 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxmeta.engine.numerics.checks import first_failure, require
+from jaxmeta.engine.numerics.checks import first_failure, require, select
 from jaxmeta.engine.numerics.dtypes import by_precision
-from jaxmeta.engine.numerics.linalg import nonzero
+from jaxmeta.engine.numerics.linalg import nonzero, value_and_jacobian
 from jaxmeta.engine.status import Status
+from jaxmeta.engine.whole_sample import moves
 from jaxmeta.equations.measures import SMD
+from jaxmeta.equations.survival import TimeEstimator
 from jaxmeta.transport.kernel.cell import Arms, on_link_scale
-from jaxmeta.transport.kernel.inputs import Plan, Published
+from jaxmeta.transport.kernel.inputs import Plan, Published, PublishedTimes
 
 
 class OwnCell(NamedTuple):
-    """The fields of a `Summary`, with the variances of its components and of its arms' means.
+    """The fields of a `Summary`, with the covariance of its components and the variances of its arms' means.
 
     `corrected` says that 0.5 was added to the trial's counts, and `empty` marks the components that needed
     it. Under `smd` a component is `unit` times its distance from `origin`, and the error of that unit has
-    the relative variance `unit_variance`, which `variance` leaves out.
+    the relative variance `unit_variance`, which `cov` leaves out.
     """
 
     estimate: Array
     status: Array
     noise: Array
     arms: Arms
-    variance: Array
+    cov: Array
     arm_variance: Array
     corrected: Array
     empty: Array
@@ -35,12 +37,16 @@ class OwnCell(NamedTuple):
     unit: Array
     unit_variance: Array
 
+    @property
+    def variance(self) -> Array:
+        return jnp.diagonal(self.cov, axis1=-2, axis2=-1)
+
 
 def _needs_half(plan: Plan, trial: Published) -> tuple[Array, Array]:
     """The arms with no events or only events, and whether they leave a contrast infinite or certain."""
     bounds = jnp.array(plan.outcome.bounds, trial.mean.dtype)
     empty = (trial.size > 0) & (trial.mean[:, None] == bounds[None]).any(1)
-    return empty, (empty & ~on_link_scale(plan, trial.mean)[2]).any() | (empty.sum() > 1)
+    return empty, (empty & ~on_link_scale(plan, trial.link, trial.mean)[2]).any() | (empty.sum() > 1)
 
 
 def _hedges(trial: Published) -> tuple[Array, Array]:
@@ -58,7 +64,7 @@ def own_cell(plan: Plan, trial: Published) -> OwnCell:
     empty, corrected = _needs_half(plan, trial)
     corrected &= plan.measure != SMD
     mean, arm_variance = plan.outcome.published(size, trial.mean, trial.sd, trial.exposure, corrected)
-    level, slope, defined = on_link_scale(plan, mean)
+    level, slope, defined = on_link_scale(plan, trial.link, mean)
     variance, noise = slope**2 * arm_variance, by_precision(mean, 1e-12, 1e-6) * jnp.abs(slope * mean)
     origin, unit, unit_variance = jnp.zeros(()), jnp.ones(()), jnp.zeros(())
     if plan.measure == SMD:
@@ -86,7 +92,7 @@ def own_cell(plan: Plan, trial: Published) -> OwnCell:
         status=by_arm if plan.network else first_failure(*by_arm)[None],
         noise=abs(matrix) @ noise,
         arms=Arms(mean, found, slope, size, size, size),
-        variance=abs(matrix) @ variance,
+        cov=jnp.diag(abs(matrix) @ variance),
         arm_variance=arm_variance,
         corrected=corrected,
         empty=corrected & (empty if plan.network else empty.any()[None]),
@@ -94,6 +100,35 @@ def own_cell(plan: Plan, trial: Published) -> OwnCell:
         unit=unit,
         unit_variance=unit_variance,
     )
+
+
+def from_times(plan: Plan, trial: Published, given: PublishedTimes, other: OwnCell) -> OwnCell:
+    """The own cell of a trial's times, with weights of one. A trial that has none keeps the `other`."""
+    estimator, counts, matrix = plan.estimator, given.counts, plan.components
+    assert isinstance(estimator, TimeEstimator)
+    solution, by_entry = moves(estimator.equations(plan.arms, given.spans), counts, counts)
+    mean, picks = value_and_jacobian(estimator.arm_means, solution.x)
+    size = counts.reshape(2, plan.arms, -1).sum((0, 2))
+    level, slope, defined = on_link_scale(plan, trial.link, mean)
+    found = first_failure(
+        trial.status,
+        require(size > 1, Status.TOO_FEW_PATIENTS),
+        solution.status,
+        require(~jnp.asarray(solution.idle), estimator.lacking),
+    )
+    by_arm = first_failure(found, require(defined, Status.UNDEFINED_MEASURE))
+    level, slope = (jnp.where(by_arm == 0, part, 0) for part in (level, slope))
+    by_entry = jnp.where((by_arm == 0)[:, None], picks @ by_entry, 0)
+    arm_cov = (by_entry * counts[None]) @ by_entry.T
+    cell = other._replace(
+        estimate=matrix @ level,
+        status=by_arm if plan.network else first_failure(*by_arm)[None],
+        noise=by_precision(mean, 1e-12, 1e-6) * (abs(matrix) @ jnp.abs(slope * mean)),
+        arms=Arms(mean, found, slope, size, size, size),
+        cov=matrix @ (jnp.outer(slope, slope) * arm_cov) @ matrix.T,
+        arm_variance=jnp.diag(arm_cov),
+    )
+    return select(size.any(), cell, other)
 
 
 def add_unit_error(cov: Array, places: Array, estimate: Array, unit_variance: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from math import prod
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmeta.engine.numerics.dtypes import as_float
-from jaxmeta.engine.numerics.products import SHORT, cross_product, dot
+from jaxmeta.engine.numerics.products import SHORT, cross_product, dot, gram
 
 
 class Outer(NamedTuple):
@@ -41,7 +41,7 @@ def project(matrix: Array, equations: Any) -> Array:
         vectors = [jnp.ravel(part) for part in (leaf if is_outer(leaf) else [leaf])]
         shape = [len(vector) for vector in vectors]
         block = matrix[:, start : start + prod(shape)].reshape(len(matrix), *shape)
-        total, start = total + reduce(dot, vectors[::-1], block), start + prod(shape)
+        total, start = total + reduce(partial(dot, short=2 * SHORT), vectors[::-1], block), start + prod(shape)
     return total
 
 
@@ -141,6 +141,15 @@ class Sample:
             return jax.tree.map(add_up, over_rows(function)(block), is_leaf=is_outer)
 
         return jax.tree.map(lambda total: total / self.size, self.total(block_sum))
+
+    def mean_square(self, function: Callable[[Any], Array]) -> Array:
+        """The mean over rows of a vector's outer product with itself."""
+
+        def block_sum(block: Any, present: Array) -> Array:
+            weights = as_float(present) if self.weights is None else present * self.weights
+            return gram(masked(present, over_rows(function)(block)), weights)
+
+        return self.total(block_sum) / self.size
 
     def tabulate(self, function: Callable[[Any], tuple[Array, Array]], size: int) -> Array:
         """The sums of `function(row) = (entry, vector)` by entry, on the axes (vector, entry)."""

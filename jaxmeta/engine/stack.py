@@ -290,7 +290,7 @@ def _steps_in(programs: Programs, name: str) -> bool:
 
 
 def _meat(term: Term, params: Params, sample: Sample) -> Array:
-    return sample.mean(lambda row: Outer(*(flatten(term(params, row)),) * 2))
+    return sample.mean_square(lambda row: flatten(term(params, row)))
 
 
 def _system(

@@ -16,6 +16,7 @@ from jaxmeta.engine import influence
 from jaxmeta.engine.numerics.checks import first_failure, require
 from jaxmeta.engine.numerics.dtypes import as_float, by_precision
 from jaxmeta.engine.numerics.linalg import nonzero, value_and_jacobian, whiten
+from jaxmeta.engine.numerics.products import gram
 from jaxmeta.engine.sample import Sample, flatten, over_rows
 from jaxmeta.engine.stack import ArrayStack, ArrayStage, Params, Solved, varying
 from jaxmeta.engine.status import Status
@@ -84,7 +85,7 @@ class Units:
         return self._by(self._strata, self._repeats)[self._strata]
 
     def covariance(self, totals: Array) -> Array:
-        return (totals * self._repeats[None]) @ totals.T
+        return gram(totals, self._repeats)
 
     @property
     def freedom(self) -> Array:

@@ -10,6 +10,7 @@ from operator import add
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
@@ -19,9 +20,9 @@ _MOST_FUSED_SUMS = 16
 SHORT = 4
 
 
-def dot(matrix: Array, vector: Array) -> Array:
-    """`matrix @ vector` within one row."""
-    if not 0 < len(vector) <= SHORT:
+def dot(matrix: Array, vector: Array, short: int = SHORT) -> Array:
+    """`matrix @ vector` within one row, term by term if the vector is `short`."""
+    if not 0 < len(vector) <= short:
         return matrix @ vector
     return reduce(add, (matrix[..., i] * vector[i] for i in range(len(vector))))
 
@@ -34,6 +35,17 @@ def cross_product(left: Array, right: Array) -> Array:
     dtype = jnp.result_type(left, right)
     left, right = (side.reshape(-1, rows).astype(dtype) for side in (left, right))
     return jnp.stack(_sums.bind(*(a * b for a in left for b in right))).reshape(shape)
+
+
+def gram(vectors: Array, weights: Array) -> Array:
+    """The weighted sum of each row's outer product with itself, of which only one triangle is needed."""
+    lower, upper = np.tril_indices(len(vectors))
+    if not 0 < len(lower) <= _MOST_FUSED_SUMS:
+        return (vectors * weights[None]) @ vectors.T
+    places = np.zeros((len(vectors),) * 2, int)
+    places[lower, upper] = places[upper, lower] = np.arange(len(lower))
+    sums = _sums.bind(*(vectors[i] * weights * vectors[j] for i, j in zip(lower, upper, strict=True)))
+    return jnp.stack([sums[i] for i in places.flat]).reshape(places.shape)
 
 
 # Several arrays of one shape, each summed over its last axis in one loop. JAX can differentiate such a

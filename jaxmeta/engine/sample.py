@@ -41,7 +41,10 @@ def project(matrix: Array, equations: Any) -> Array:
         vectors = [jnp.ravel(part) for part in (leaf if is_outer(leaf) else [leaf])]
         shape = [len(vector) for vector in vectors]
         block = matrix[:, start : start + prod(shape)].reshape(len(matrix), *shape)
-        total, start = total + reduce(partial(dot, short=2 * SHORT), vectors[::-1], block), start + prod(shape)
+        total, start = (
+            total + reduce(partial(dot, short=2 * SHORT), vectors[::-1], block),
+            start + prod(shape),
+        )
     return total
 
 

@@ -16,7 +16,8 @@ class Outcome:
 
     `link` is that of its generalized linear model. A mean at a bound has no events, or only events.
     `measures` names the built-in ones that suit it, the default first. `ratio` is what it calls a ratio of
-    means, if not by the measure's own name.
+    means, if not by the measure's own name. `fixes_every_target` extends `target_covariance="fixed"` to
+    targets with rows.
     """
 
     name: str
@@ -26,6 +27,7 @@ class Outcome:
     highest: float = inf
     ratio: str = "ratio of means"
     mantel_haenszel: Mapping[str, Formula] = field(default_factory=dict, compare=False)
+    fixes_every_target: bool = False
 
     @property
     def bounds(self) -> list[float]:
@@ -156,6 +158,8 @@ OUTCOMES = {
         Outcome("continuous", "identity", (*_OF_MEANS, "smd")),
         _Count("count", "log", (*_OF_MEANS, "smd"), 0, mantel_haenszel=OF_RATES),
         _Rate("rate", "log", _OF_MEANS, 0, ratio="rate ratio", mantel_haenszel=OF_RATES),
-        _Survival("survival", "log", ("log_hr", "rmst_diff", "survival_diff"), ratio=""),
+        _Survival(
+            "survival", "log", ("log_hr", "rmst_diff", "survival_diff"), ratio="", fixes_every_target=True
+        ),
     )
 }

@@ -93,7 +93,8 @@ def row_variances(plan: Plan, studies: Studies, grid: Grid) -> Variances:
 
     A trial's rows move the cells that it is the source of, and those that it is the target of.
     """
-    runs, slope, with_rows = groups(plan, studies), grid.summary.arms.slope, len(studies.row_targets)
+    runs, slope = groups(plan, studies), grid.summary.arms.slope
+    with_rows = 0 if plan.exact_targets else len(studies.row_targets)
     count = grid.summary.estimate.size
     places = jnp.arange(count).reshape(grid.summary.estimate.shape)
 

@@ -43,7 +43,8 @@ def bootstrap(
         again = studies._replace(rows=_resampled(studies, rows_key))
         seen = observed_means(plan, again)
         error = (roots @ jax.random.normal(means_key, (*roots.shape[:2], 1)))[..., 0]
-        aimed = (seen + (aims - observed)).at[published, : design.moments].add(error)
+        aimed = aims if plan.exact_targets else seen + (aims - observed)
+        aimed = aimed.at[published, : design.moments].add(error)
         aimed = jnp.where(design.indicator[None], jnp.clip(aimed, 0, 1), aimed)
         summary = fit_grid(plan, again, seen, aimed).summary
         return (summary.estimate.ravel(), summary.status.ravel()), (summary.arms.mean, summary.arms.status)

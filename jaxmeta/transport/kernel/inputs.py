@@ -85,6 +85,11 @@ class Plan:
         )
 
     @property
+    def exact_targets(self) -> bool:
+        """Whether the means of targets with rows are taken as known, like those of published ones."""
+        return self.target_covariance == "fixed" and self.outcome.fixes_every_target
+
+    @property
     def components(self) -> np.ndarray:
         """What a cell reports of its arms' means on the link scale: their difference; in a network, each."""
         return np.eye(self.arms) if self.network else np.array([[-1.0, 1.0]])

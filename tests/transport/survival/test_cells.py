@@ -10,6 +10,7 @@ import pytest
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import jaxmeta as jm
+from jaxmeta.engine.status import Status
 from tests.transport.samples import assert_same, cells, noted, quietly
 from tests.transport.survival.samples import (
     HORIZON,
@@ -221,4 +222,4 @@ def test_arrays_equal_tables_and_impossible_times_stay_in_their_lane():
     np.testing.assert_allclose(found.cov[0], expected.cov, atol=1e-9)
     np.testing.assert_allclose(found.lower[0], expected.to_frame()["lower"], atol=1e-8)
     failed = np.array(["1" in label[:2] for label in found.labels])
-    assert (found.status[1] == np.where(failed, jm.Status.IMPOSSIBLE_TIMES, 0)).all()
+    assert (found.status[1] == np.where(failed, Status.IMPOSSIBLE_TIMES, 0)).all()

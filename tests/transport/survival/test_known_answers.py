@@ -44,10 +44,10 @@ def test_every_cell(shared, name, column, way):
 
 def test_a_horizon_past_follow_up_and_unequal_follow_up_are_named(shared):
     trials = read(shared, "myeloma", **DATA["myeloma"])
-    effects = analyse(trials, measure="rmst_diff", horizon=60, variance="sandwich")
+    effects = analyse(trials, measure="rmst_diff", horizon=50, variance="sandwich")
     late = effects.to_frame().query("source == 'Attal2012'")
     assert set(late["status"]) == {"beyond_follow_up"} and late["estimate"].isna().all()
-    assert noted(effects, "horizon is 60", "'Attal2012' follows arm")
+    assert noted(effects, "horizon is 50", "'Attal2012' follows arm")
     assert cells(effects).loc[("McCarthy2012", "McCarthy2012"), "status"] == "ok"
     assert noted(analyse(trials, variance="sandwich"), "Follow-up runs to 48.2", "rmst_diff")
 

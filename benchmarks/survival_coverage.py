@@ -4,6 +4,8 @@ A source of 500 synthetic patients is moved to a published trial of 500 whose tw
 `shift` SDs away. The anchored comparison is with that trial's other treatment. The truth is by quadrature.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,11 +19,11 @@ SHIFTS = {"good": 0.3, "poor": 1.0}
 MEASURES = {"log_hr": {}, "rmst_diff": {"horizon": HORIZON}, "survival_diff": {"horizon": HORIZON}}
 
 
-def log_hazard(u, treatment):
+def log_hazard(u: Any, treatment: Any) -> Any:
     return -0.5 + 0.4 * u + (treatment == 1) * (-0.5 + 0.3 * u) - 0.2 * (treatment == 2)
 
 
-def generate(key, shift):
+def generate(key: Any, shift: Any) -> jm.TrialArrays:
     keys, shape = jax.random.split(key, 4), (2, PATIENTS)
     x = jax.random.normal(keys[0], (2, *shape)) + shift * jnp.arange(2.0)[None, :, None]
     arm = jax.random.bernoulli(keys[1], 0.5, shape) * jnp.array([[1], [2]])
@@ -56,11 +58,11 @@ def truth(measure: str, shift: float, treatment: int) -> float:
 
 
 def study(measure: str, replications: int, variance: str = "jackknife") -> pd.DataFrame:
-    def analyse(data):
+    def analyse(data: jm.TrialArrays) -> dict[str, Any]:
         effects = jm.standardize(data, measure=measure, variance=variance, targets="2", **MEASURES[measure])
         return {"cell": effects.cell(2, 1), "anchored": effects.indirect(1, 2, 2)}
 
-    def true(shift):
+    def true(shift: float) -> dict[str, float]:
         cell = truth(measure, shift, 1)
         return {"cell": cell, "anchored": cell - truth(measure, shift, 2)}
 

@@ -7,6 +7,8 @@ each arm's censored patients and events in each slot, so after one sort they tak
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -67,7 +69,7 @@ class TimeEstimator:
 
         def place(patient: Patient) -> Array:
             arm = sum(i * patient.arm[i] for i in range(arms))
-            return entry(jnp.asarray(arm, jnp.int32), *patient.outcome, arms, slots)
+            return entry(jnp.asarray(arm, jnp.int32), patient.outcome[0], patient.outcome[1], arms, slots)
 
         def compared(params: Any, patient: Patient) -> Array:
             return jnp.where(sum(patient.arm) > 0, weight(params, patient), 0)
@@ -123,7 +125,7 @@ class Cox(TimeEstimator):
 
         def terms(log_hazards: Array) -> Array:
             risk = at_risk * jnp.exp(log_hazards)[:, None]
-            return events - risk * (sum(events) / nonzero(sum(risk)))[None]
+            return events - risk * (reduce(add, events) / nonzero(reduce(add, risk)))[None]
 
         return terms
 

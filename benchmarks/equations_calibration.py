@@ -9,10 +9,10 @@ import numpy as np
 from scipy.special import ndtri
 
 import jaxmeta as jm
-from jaxmeta.engine.tracing.compiling import COMPILER_OPTIONS
+from jaxmeta.engine.tracing.compiling import xla_options
 
 ROWS = 500
-_OPTIONS = COMPILER_OPTIONS | {"xla_backend_optimization_level": 2}
+_OPTIONS = {"xla_backend_optimization_level": 2}
 
 
 class Study(NamedTuple):
@@ -85,7 +85,7 @@ def summary(name: str, replications: int) -> dict[str, Any]:
     data = draw(np.random.default_rng(0), (replications, ROWS))
     with jax.enable_x64(True):
         fits = jax.device_get(
-            _COMPILED.setdefault(psi, jax.jit(jax.vmap(fit), compiler_options=_OPTIONS))(data)
+            _COMPILED.setdefault(psi, jax.jit(jax.vmap(fit), compiler_options=xla_options(_OPTIONS)))(data)
         )
     error, se = fits.params[:, -1] - truth[-1], fits.se[:, -1]
     return {

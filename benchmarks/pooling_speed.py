@@ -39,10 +39,10 @@ def _timed(lane: Callable[[Any], Any], keys: Any) -> tuple[Any, float, float]:
     """The results, the seconds for one replication, and the seconds to compile."""
     import jax
 
-    from jaxmeta.engine.tracing.compiling import COMPILER_OPTIONS
+    from jaxmeta.engine.tracing.compiling import xla_options
 
     started = time.perf_counter()
-    program = jax.jit(lambda keys: jax.lax.map(lane, keys)).lower(keys).compile(COMPILER_OPTIONS)
+    program = jax.jit(lambda keys: jax.lax.map(lane, keys)).lower(keys).compile(xla_options())
     compiled = time.perf_counter()
     results = jax.device_get(program(keys))
     return results, (time.perf_counter() - compiled) / len(keys), compiled - started

@@ -3,6 +3,7 @@ import gc
 import os
 import shutil
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -10,7 +11,8 @@ import pytest
 # Read by JAX on import: a silent broadcast between ranks is a bug.
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 # The tests' data are small, and their time goes to compiling.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+_OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
+os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{_OLD_EMITTERS}")
 gc.set_threshold(100_000)
 
 # Workers and subprocesses share compiled code, in a folder that is never the user's own.

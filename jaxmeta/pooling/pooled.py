@@ -132,7 +132,7 @@ class Pooled(Printable):
         return self._diagnostics.copy()
 
     def to_arviz(self) -> Any:
-        """The draws as `arviz.InferenceData`. It needs the extra `jaxmeta[arviz]`."""
+        """The draws as `InferenceData`, or a `DataTree` from ArviZ 1. It needs the extra `jaxmeta[arviz]`."""
         from jaxmeta.pooling.summaries import inference_data
 
         return inference_data(self._arrays)

@@ -102,12 +102,20 @@ def diagnostics_table(arrays: PooledArrays) -> pd.DataFrame:
 def import_arviz() -> Any:
     try:
         with warnings.catch_warnings():
-            # Its first import of the day announces version 1, which the extra does not allow.
+            # In version 0, the first import of the day announces version 1.
             warnings.simplefilter("ignore", FutureWarning)
             import arviz
     except ImportError as error:
         raise InputError("to_arviz needs ArviZ: install jaxmeta[arviz].") from error
     return arviz
+
+
+def as_arviz(*, coords: dict[str, Any], dims: dict[str, Any], **groups: dict[str, Any]) -> Any:
+    """Groups of draws as the installed ArviZ holds them: `InferenceData`, or from version 1 a `DataTree`."""
+    arviz = import_arviz()
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups, coords=coords, dims=dims)
+    return arviz.from_dict(groups, coords=coords, dims=dims)
 
 
 def inference_data(arrays: PooledArrays) -> Any:
@@ -123,7 +131,7 @@ def inference_data(arrays: PooledArrays) -> Any:
     dims = {"theta": ["treatment"], "population_effect": ["population", "treatment"]}
     if len(arrays.treatments) == 2:
         dims = {name: axes[:-1] for name, axes in dims.items()}
-    return import_arviz().from_dict(
+    return as_arviz(
         posterior={name: draws.copy() for name, draws in (effects | _variance_draws(arrays)).items()},
         sample_stats={"diverging": arrays.fit.diverging.copy()},
         coords={"population": [arrays.names[i] for i in kept], "treatment": list(arrays.treatments[1:])},

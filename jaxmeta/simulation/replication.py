@@ -1,8 +1,9 @@
 """`Program`: one replication, from its key to its rows of results, traced once."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -11,6 +12,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, Var
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from jaxmeta.engine.keeping.executables import keep, recall
+from jaxmeta.engine.keeping.naming import name_of
 from jaxmeta.errors import InputError
 from jaxmeta.simulation.estimates import Parameter, estimates, match_truth, to_rows
 from jaxmeta.simulation.fingerprint import Fingerprint, digest_of, fingerprint
@@ -38,18 +41,41 @@ def replication_keys(words: Any, index: Any) -> tuple[jax.Array, jax.Array]:
 class Program:
     """`jaxpr` maps (key words, index, *traced values in the order of their names) to one array.
 
-    `unnamed` are the parameters that a truth of the data left out.
+    `unnamed` are the parameters that a truth of the data left out, and `arguments` counts the jaxpr's.
+    A built-in study has a `name`, under which it is kept. It is then traced only if its `jaxpr` is read.
     """
 
-    jaxpr: ClosedJaxpr
+    make_jaxpr: Callable[[], ClosedJaxpr]
+    name: str | None
     parameters: tuple[Parameter, ...]
     unnamed: tuple[str, ...]
     fingerprint: Fingerprint
     precision: str
+    arguments: int
+    shape: tuple[int, ...]
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.jaxpr.out_avals[0].shape
+    @cached_property
+    def jaxpr(self) -> ClosedJaxpr:
+        return self.make_jaxpr()
+
+
+def _name(design: Design, scenario: Scenario, traced: Mapping[str, np.ndarray]) -> str | None:
+    fixed = {name: value for name, value in scenario.items() if name not in traced}
+    shapes = {name: (value.dtype, value.shape) for name, value in traced.items()}
+    with settings(design.precision):
+        return name_of(trace, design if design.truth_varies else replace(design, truth=None), fixed, shapes)
+
+
+def checked_program(design: Design, scenario: Scenario, traced: Mapping[str, np.ndarray]) -> Program:
+    """`trace` and `check_randomness`, unless an earlier process has kept what they found."""
+    name = _name(design, scenario, traced)
+    if name and (kept := recall(name)):
+        return Program(lambda: trace(design, scenario, traced).jaxpr, **kept)
+    program = trace(design, scenario, traced)
+    check_randomness(design, program, scenario, traced)
+    if name:
+        keep(name, {field.name: getattr(program, field.name) for field in fields(Program)[1:]})
+    return program
 
 
 def trace(design: Design, scenario: Scenario, traced: Mapping[str, np.ndarray]) -> Program:
@@ -93,7 +119,16 @@ def trace(design: Design, scenario: Scenario, traced: Mapping[str, np.ndarray]) 
         jaxpr = without_repeats(jaxpr)
     # Whatever the analysis computed and did not report would be traced again under vmap, for nothing.
     jaxpr = jaxpr.replace(jaxpr=dce_jaxpr(jaxpr.jaxpr, [True], instantiate=True)[0])
-    return Program(jaxpr, tuple(parameters), tuple(unnamed), fingerprint(jaxpr), design.precision)
+    return Program(
+        lambda: jaxpr,
+        _name(design, scenario, traced),
+        tuple(parameters),
+        tuple(unnamed),
+        fingerprint(jaxpr),
+        design.precision,
+        len(jaxpr.in_avals),
+        jaxpr.out_avals[0].shape,
+    )
 
 
 def check_randomness(

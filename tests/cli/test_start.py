@@ -91,21 +91,26 @@ def test_a_name_outside_the_locale_is_no_crash(folder):
     assert "Z\\xfcrich" in done.stdout and "Zürich" in (folder / "table.csv").read_text(encoding="utf-8")
 
 
-@pytest.mark.long
-def test_a_repeated_command_traces_no_kernel(folder):
-    script = """
+TRACED = """
 import atexit, jax
 traced = set()
-def note(event, seconds, fun_name="", **more):
-    traced.add(fun_name)
-jax.monitoring.register_event_duration_secs_listener(note)
-atexit.register(lambda: print("components" in traced))
+jax.monitoring.register_event_duration_secs_listener(lambda *_, fun_name="", **more: traced.add(fun_name))
+atexit.register(lambda: print(bool(traced & {"components", "replicate", "simulate_chunk"})))
 from jaxmeta.cli import main
 main()
 """
-    line = shlex.split(
-        "analyze --aggregate aggregate.csv --outcome y --covariates age --treated drug --out out --no-pool"
-    )
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "line",
+    [
+        "analyze --aggregate aggregate.csv --outcome y --covariates age --treated drug --out out --no-pool",
+        "simulate standardization --n 300 --replications 20 --no-progress",
+    ],
+    ids=["analyze", "simulate"],
+)
+def test_a_repeated_command_traces_no_kernel(folder, line):
     fresh = {"JAXMETA_CACHE": "cache", "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    first, second = (python(folder, "-c", script, *line, **fresh).stdout.splitlines() for _ in "12")
+    first, second = (python(folder, "-c", TRACED, *line.split(), **fresh).stdout.splitlines() for _ in "12")
     assert (first[-1], second[-1]) == ("True", "False") and first[:-1] == second[:-1]

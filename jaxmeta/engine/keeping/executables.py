@@ -70,10 +70,20 @@ def kept_executable(name: str, make: Callable[[], Compiled], inputs: Any, device
         return slot.executable
 
 
+def recall(name: str) -> Any:
+    """What a process with the same code kept under this name, or None."""
+    return store.read(name) if source_is_as_imported() else None
+
+
+def keep(name: str, value: Any) -> None:
+    if source_is_as_imported():
+        store.write(name, value)
+
+
 def _load(name: str, inputs: Any, devices: Sequence[Any]) -> Compiled | None:
     # JAX's interface is experimental, and raises errors of many kinds. After any of them, we compile.
     with suppress(Exception):
-        if source_is_as_imported() and (entry := store.read(name)) is not None:
+        if entry := recall(name):
             code, outputs = entry
             if b"lapack_" in code:
                 _set_up_lapack()
@@ -86,8 +96,8 @@ def _save(name: str, executable: Compiled) -> None:
     with suppress(Exception):
         code, _, outputs = serialize(executable)
         # A result that holds an object known only by its identity would come back as another.
-        if source_is_as_imported() and pickle.loads(pickle.dumps(outputs)) == outputs:
-            store.write(name, (code, outputs))
+        if pickle.loads(pickle.dumps(outputs)) == outputs:
+            keep(name, (code, outputs))
 
 
 @cache

@@ -41,7 +41,9 @@ def name_of(*values: Any) -> str | None:
         if not any(word in name for word in _IDLE_SETTINGS)
     ]
     try:
-        text = f"{_spell(values)};{settings};{os.environ.get('XLA_FLAGS')};{_installation()}"
+        text = repr(
+            (_spell(values), settings, jax.default_backend(), os.getenv("XLA_FLAGS"), _installation())
+        )
     except (_Unnamed, RecursionError):
         return None
     return hashlib.sha256(text.encode()).hexdigest()
@@ -106,8 +108,6 @@ def _spell(value: Any) -> str:
         return repr(value)
     if (kind is np.ndarray or isinstance(value, np.generic)) and not value.dtype.hasobject:
         return f"{kind.__name__}({value.dtype!r},{value.shape},{hashlib.sha256(value.tobytes()).hexdigest()})"
-    if kind is jax.ShapeDtypeStruct:
-        return f"shaped({value.dtype},{value.shape},{value.weak_type})"
     if isinstance(value, jax.Device):
         described = value.device_kind, getattr(value, "compute_capability", ""), value.client.platform_version
         return _listed("device", (value.platform, value.id, *described))

@@ -64,7 +64,7 @@ def in_small_batches(closed: ClosedJaxpr) -> ClosedJaxpr:
         if not isinstance(value, Jaxpr | ClosedJaxpr):
             return value
         if value not in seen:
-            if isinstance(value, ClosedJaxpr):
+            if not isinstance(value, Jaxpr):  # from JAX 0.11 a closed one is a Jaxpr too
                 inner = visit(value.jaxpr)
                 seen[value] = value if inner is value.jaxpr else value.replace(jaxpr=inner)
             else:

@@ -98,7 +98,7 @@ class Kernel:
 
 def _lies_on(device: Any, leaf: Any) -> bool:
     if isinstance(leaf, jax.Array):
-        return leaf.sharding == jax.sharding.SingleDeviceSharding(device)
+        return leaf.devices() == {device} and jax.typeof(leaf).sharding.mesh.empty
     return isinstance(leaf, np.ndarray | np.generic | int | float)
 
 

@@ -148,13 +148,13 @@ def _spell(value: Any, rules: bool = True) -> Hashable:
     """Something equal for equal values. Where that cannot be told, it is unequal, which costs only time."""
     if isinstance(value, tuple | list):
         return tuple(_spell(item, rules) for item in value)
-    if isinstance(value, ClosedJaxpr):
-        return _spell((value.jaxpr, value.consts), rules)
-    if isinstance(value, Jaxpr):
+    if isinstance(value, Jaxpr | ClosedJaxpr):  # from JAX 0.11 they are one class
+        value, constants = (value.jaxpr, value.consts) if isinstance(value, ClosedJaxpr) else (value, [])
         defined = [*value.constvars, *value.invars, *(out for one in value.eqns for out in one.outvars)]
         numbers = {variable: number for number, variable in enumerate(defined)}
         read = [*(atom for one in value.eqns for atom in one.invars), *value.outvars]
         return (
+            _spell(constants, rules),
             tuple(variable.aval for variable in defined),
             tuple((_spell_operation(one, rules), len(one.invars)) for one in value.eqns),
             tuple(_spell(atom.val) if isinstance(atom, Literal) else numbers[atom] for atom in read),

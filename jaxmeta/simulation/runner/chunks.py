@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmeta.errors import InputError
 from jaxmeta.simulation.estimates import TRUTH, match_truth
-from jaxmeta.simulation.replication import Program, check_randomness, settings, trace
+from jaxmeta.simulation.replication import Program, checked_program, settings
 from jaxmeta.simulation.scenarios import Scenario, key_words, static_identity, traced_values
 from jaxmeta.simulation.user_functions import Call, Design
 
@@ -108,6 +108,5 @@ def make_jobs(
     for scenario, values in zip(scenarios, traced_values(scenarios, traced), strict=True):
         identity = static_identity(scenario, values)
         if identity not in programs:
-            programs[identity] = trace(design, scenario, values)
-            check_randomness(design, programs[identity], scenario, values)
+            programs[identity] = checked_program(design, scenario, values)
         yield Job(design, programs[identity], scenario, values, seed, plan)

@@ -15,11 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import threadpool_limits
 
+from jaxmeta.engine.keeping.executables import kept_executable
+from jaxmeta.engine.keeping.naming import name_of
 from jaxmeta.engine.numerics.lapack import can_deadlock, in_small_batches
-from jaxmeta.engine.tracing.compiling import COMPILER_OPTIONS
+from jaxmeta.engine.tracing.compiling import COMPILER_OPTIONS, xla_options
 from jaxmeta.simulation.replication import Program, settings
 from jaxmeta.simulation.runner.chunks import Job
 
@@ -84,11 +86,10 @@ def _chunk_function(program: Program, sizes: Sizes, devices: Sequence[Any], plat
         empty = jnp.zeros((sizes.capacity, *program.shape), program.precision)
         return jax.lax.fori_loop(jnp.int32(0), (spans[0, 1] + batch - 1) // batch, step, empty)[None]
 
+    mesh, split, whole = Mesh(np.array(devices), ("devices",)), PartitionSpec("devices"), PartitionSpec()
     if len(devices) == 1:
-        return jax.jit(simulate_chunk, out_shardings=jax.sharding.SingleDeviceSharding(devices[0]))
-    split, whole = PartitionSpec("devices"), PartitionSpec()
+        return jax.jit(simulate_chunk, out_shardings=NamedSharding(mesh, whole))
     specs = (split, *[whole] * (len(program.jaxpr.in_avals) - 1))
-    mesh = Mesh(np.array(devices), ("devices",))
     return jax.jit(jax.shard_map(simulate_chunk, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False))
 
 
@@ -125,6 +126,17 @@ class Kernel:
         return np.concatenate(parts)
 
 
+def _executable(program: Program, sizes: Sizes, devices: Sequence[Any]) -> Any:
+    platform = devices[0].platform
+
+    def make() -> Any:
+        return trace_chunk(program, sizes, devices, platform).lower().compile(xla_options(platform=platform))
+
+    with settings(program.precision):
+        name = program.name and name_of(program.name, sizes, list(devices), COMPILER_OPTIONS)
+        return kept_executable(name, make, range(program.arguments), devices) if name else make()
+
+
 _kernels: OrderedDict[Any, Kernel] = OrderedDict()
 _lock = threading.Lock()
 
@@ -136,11 +148,7 @@ def compile_kernel(program: Program, devices: Sequence[Any], most: int, batch: i
     with _lock:
         kernel = _kernels.pop(identity, None)
     if kernel is None:
-        with settings(program.precision):
-            platform = devices[0].platform
-            options = COMPILER_OPTIONS if platform == "cpu" else None
-            compiled = trace_chunk(program, sizes, devices, platform).lower().compile(options)
-        kernel = Kernel(compiled, sizes, len(devices), program.precision)
+        kernel = Kernel(_executable(program, sizes, devices), sizes, len(devices), program.precision)
     with _lock:
         _kernels[identity] = kernel
         while len(_kernels) > _KEPT:

@@ -29,6 +29,7 @@ from .report.plots.effects import plot_populations as plot_populations
 from .report.plots.network import plot_network as plot_network
 from .report.plots.simulation import plot_estimates as plot_estimates
 from .report.plots.simulation import plot_performance as plot_performance
+from .report.plots.survival import plot_survival as plot_survival
 from .report.plots.weights import plot_balance as plot_balance
 from .report.plots.weights import plot_ess as plot_ess
 from .report.plots.weights import plot_weights as plot_weights

@@ -21,7 +21,7 @@ from jaxmeta.pooling.pooled import Pooled
 from jaxmeta.report import wording
 from jaxmeta.report.folder import RECORD, Folder, recorded_files
 from jaxmeta.report.results import Result, Run
-from jaxmeta.report.saving import effect_texts, record_alone, result_files, with_weight_quantiles
+from jaxmeta.report.saving import effect_texts, record_alone, result_files, with_summaries
 from jaxmeta.transport.effects import Effects
 
 _MOST_CELLS = 30
@@ -46,7 +46,7 @@ class Analysis:
         self.effects = jm.standardize(trials, **settings)
         if self.folder is None:
             return
-        self.effects = with_weight_quantiles(self.effects)
+        self.effects = with_summaries(self.effects)
         kept = self.folder.beside("{}.unpooled.json")
         with suppress(InputError):  # the last write says what is wrong, and the answer is still printed
             if not self.folder.earlier_files():

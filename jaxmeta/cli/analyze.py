@@ -44,6 +44,7 @@ def analyze(
         raise InputError("The leave-one-out summaries are of the pooled effect. Leave out --no-pool.")
     patients, files = flags.patient_files(ipd)
     tables = {"indirect": indirect, "leave_one_covariate_out": leave_one_covariate_out}
+    tables |= dict.fromkeys(["medians", "proportional_hazards"], options["event"] or options["censored"])
     folder = _folder(
         out,
         [

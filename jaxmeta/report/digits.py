@@ -52,6 +52,12 @@ def interval_texts(measure: Measure | None, table: pd.DataFrame) -> list[str]:
     ]
 
 
+def median_texts(table: pd.DataFrame) -> list[str]:
+    """Each row as "28.1 (24.0 to 33.5)", with NR for a median or a limit that is not reached."""
+    rows = table[["median", "lower", "upper"]].to_numpy(float)
+    return ["{} ({} to {})".format(*("NR" if np.isnan(x) else three_digits(x) for x in row)) for row in rows]
+
+
 def three_digits(value: float) -> str:
     return _fixed(value, _for_three_digits(value) if value else 0)
 

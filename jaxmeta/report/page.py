@@ -15,6 +15,7 @@ from jaxmeta.pooling.pooled import Pooled
 from jaxmeta.report import wording
 from jaxmeta.report.plots.effects import effect_pages, plot_heterogeneity, plot_populations
 from jaxmeta.report.plots.network import plot_network
+from jaxmeta.report.plots.survival import MOST_PANELS, survival_pages
 from jaxmeta.report.plots.weights import plot_balance, plot_ess, plot_weights
 from jaxmeta.report.results import NothingToPlot, Result, Run, effects_of
 from jaxmeta.report.sections import SECTIONS
@@ -32,6 +33,12 @@ _PLOTS: dict[str, tuple[Callable[[Any], Figure | list[Figure]], str]] = {
         effect_pages,
         "Each source trial, standardized to the target population named in bold. Differences within one "
         "population are not due to the matched characteristics. Arrows mark intervals that leave the axis.",
+    ),
+    "Survival before and after weighting": (
+        survival_pages,
+        "Kaplan-Meier curves: dashed as observed, and solid in the target's population, where the numbers at "
+        "risk are sums of weights. Bands are pointwise, and take the weights as known. NR is not reached. "
+        f"Up to {MOST_PANELS} cells are shown, and plot_survival draws any other.",
     ),
     "Why the trials differ": (
         plot_heterogeneity,
@@ -52,6 +59,10 @@ _PLOTS: dict[str, tuple[Callable[[Any], Figure | list[Figure]], str]] = {
 _UNADJUSTED: dict[Callable[..., Any], tuple[str, str]] = {
     plot_populations: ("The pooled effect", "The pale band is where one more trial would probably lie."),
     effect_pages: ("Each trial", "Each trial's own effect. Arrows mark intervals that leave the axis."),
+    survival_pages: (
+        "Survival",
+        f"The Kaplan-Meier curves of up to {MOST_PANELS} trials, with pointwise bands. NR is not reached.",
+    ),
     plot_heterogeneity: ("How much the trials differ", "The spread of the effect between trials."),
 }
 

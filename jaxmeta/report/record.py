@@ -7,6 +7,7 @@ import platform
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from jaxmeta.errors import InputError, require_choice
 from jaxmeta.report.covariance import packed_covariance, unpacked_covariance
 from jaxmeta.report.folder import RECORD
 from jaxmeta.report.results import Run
+from jaxmeta.report.survival_curves import loaded_curves
 from jaxmeta.transport.effects import Effects
 
 FORMAT_VERSION = 2
@@ -58,7 +60,8 @@ def record_text(about: Mapping[str, Any], effects: Effects) -> str:
 def load(path: StrPath) -> Effects | pd.DataFrame:
     """The effects saved in a folder, or in its `run.json`, exactly as they were.
 
-    They can be pooled, plotted and saved again. The patients' weights are never saved.
+    They can be pooled, plotted and saved again. The patients' weights are never saved, and Kaplan-Meier
+    curves only as coarsely as a figure prints them.
     A simulation's checkpoint gives the table of its finished replications.
     """
     if _is_database(path):
@@ -97,6 +100,7 @@ def effects_in(name: str, record: Mapping[str, Any]) -> Effects:
             raise ValueError
         tables = {title: _unpacked(table) for title, table in saved["tables"].items()}
         measure = _measure(name, **saved["measure"])
+        fields["_curves"] = partial(loaded_curves, tables["curves"]) if "curves" in tables else None
     return Effects(_cells=cells, _cov=cov, measure=measure, _tables=tables | {_BEST: best}, **fields)
 
 

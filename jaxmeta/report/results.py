@@ -101,8 +101,26 @@ def weight_quantiles(effects: Effects) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["target", "source", "n", "ess", *QUANTILES])
 
 
+def at_horizon(effects: Effects) -> str:
+    """As in " to time 36", for a measure that has a horizon."""
+    if (horizon := effects.options.get("horizon")) is None:
+        return ""
+    return f" {'to' if effects.measure.name == 'rmst_diff' else 'at'} time {horizon:g}"
+
+
+def effect_name(effects: Effects) -> str:
+    """What the shown values are, such as "difference in survival at time 24"."""
+    return measure_name(effects.measure) + at_horizon(effects)
+
+
+def compared_quantity(effects: Effects) -> str:
+    """What a positive effect means more of."""
+    of_times = {"log_hr": "hazard", "rmst_diff": "restricted mean survival", "survival_diff": "survival"}
+    return of_times.get(effects.measure.name, effects.outcome) + at_horizon(effects)
+
+
 def axis_label(effects: Effects, level: float, comparison: str) -> str:
     """As in "Risk ratio, drug against placebo (95% intervals, log scale)"."""
     scale = ", log scale" if effects.measure.ratio else ""
-    what = ", ".join(filter(None, [sentence_case(measure_name(effects.measure)), comparison]))
+    what = ", ".join(filter(None, [sentence_case(effect_name(effects)), comparison]))
     return f"{what} ({percent(level)} intervals{scale})"

@@ -13,6 +13,7 @@ from jaxmeta.report.covariance import covariance_text
 from jaxmeta.report.folder import PAGE, RECORD, Folder
 from jaxmeta.report.record import plain, record_text, saved_best, versions
 from jaxmeta.report.results import Result, Run, effects_of, weight_quantiles
+from jaxmeta.report.survival_curves import coarse_curves, has_curves
 from jaxmeta.transport.effects import Effects
 
 
@@ -42,16 +43,18 @@ def save(
     place.replace(result_files(result, Run(best=best, tables=tables)))
 
 
-def with_weight_quantiles(effects: Effects) -> Effects:
-    """The effects with the summary of their weights, so that it is computed once and is saved."""
-    return replace(effects, _tables={**effects._tables, "weight_quantiles": weight_quantiles(effects)})
+def with_summaries(effects: Effects) -> Effects:
+    """The effects with summaries of their weights and curves, so that those are computed once and saved."""
+    curves = {"curves": coarse_curves(effects)} if has_curves(effects) else {}
+    tables = {**effects._tables, "weight_quantiles": weight_quantiles(effects), **curves}
+    return replace(effects, _tables=tables)
 
 
 def result_files(
     result: Result, run: Run, page: bool = True, ready: Mapping[str, str] | None = None
 ) -> dict[str, str]:
     """The text of each file of a result, by its name. `ready` has its `effect_texts`, if they are made."""
-    effects = with_weight_quantiles(effects_of(result))
+    effects = with_summaries(effects_of(result))
     result = replace(result, effects=effects) if isinstance(result, Pooled) else effects
     pooled = result if isinstance(result, Pooled) else None
     tables = (_pooled_tables(pooled, run.best) if pooled else {}) | run.tables
@@ -96,6 +99,9 @@ def _about(result: Result, run: Run, files: list[str]) -> dict[str, Any]:
 def effect_texts(effects: Effects) -> dict[str, str]:
     """The tables that pooling does not change."""
     at_times = {"arm_means.csv": effects.arms(), "omitted.csv": effects.omitted()}
+    if has_curves(effects):
+        at_times["medians.csv"] = effects.medians()
+        at_times["proportional_hazards.csv"] = effects.proportional_hazards()
     return {
         "effects.csv": csv_text(effects.to_frame()),
         "covariance.csv": covariance_text(effects),

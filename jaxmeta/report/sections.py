@@ -15,13 +15,15 @@ from jaxmeta.report.digits import (
     interval_parts,
     interval_texts,
     measure_name,
+    median_texts,
     percent,
     sentence_case,
     share_text,
     shown,
     three_digits,
 )
-from jaxmeta.report.results import Result, Run, effects_of, overall_effects
+from jaxmeta.report.results import Result, Run, compared_quantity, effect_name, effects_of, overall_effects
+from jaxmeta.report.survival_curves import has_curves
 from jaxmeta.transport.effects import Effects
 
 _MOST_ROWS = 300
@@ -63,7 +65,7 @@ def _table(title: str, caption: str, columns: Mapping[str, object], labels: int 
 
 
 def _heading(effects: Effects, level: float) -> str:
-    return f"{sentence_case(measure_name(effects.measure))} ({percent(level)} interval)"
+    return f"{sentence_case(effect_name(effects))} ({percent(level)} interval)"
 
 
 def _whole(values: pd.Series) -> list[str]:
@@ -135,15 +137,63 @@ def _cells(result: Result, run: Run) -> Iterator[Table]:
 def _arms(result: Result, run: Run) -> Iterator[Table]:
     effects = effects_of(result)
     if not (arms := effects.arms()).empty:
-        figures = {
-            f"Mean ({percent(effects.level)} interval)": interval_texts(None, arms),
-            "Effective size": _whole(arms["ess"]),
-        }
+        name = "Mean"
         caption = (
             f"The mean of {effects.outcome} in each arm, in each target's population: a risk for a yes/no "
-            "outcome, and a rate for a count with follow-up. An effect is no surer than its smaller arm."
+            "outcome, and a rate for a count with follow-up."
         )
+        if has_curves(effects):
+            name = sentence_case(compared_quantity(effects))
+            caption = "From each arm's Kaplan-Meier curve, in each target's population."
+        figures = {
+            f"{name} ({percent(effects.level)} interval)": interval_texts(None, arms),
+            "Effective size": _whole(arms["ess"]),
+        }
+        caption += " An effect is no surer than its smaller arm."
         yield _table("Each arm", caption, _words(arms, "target", "source", "arm") | figures, 3)
+
+
+def _distinct(effects: Effects, table: pd.DataFrame) -> pd.DataFrame:
+    return table[(table["target"] == table["source"]) | effects.adjusted]
+
+
+def _medians(result: Result, run: Run) -> Iterator[Table]:
+    if has_curves(effects := effects_of(result)):
+        table = _distinct(effects, effects.medians())
+        figures = {
+            f"Median ({percent(effects.level)} interval)": median_texts(table),
+            "Events": _whole(table["events"]),
+            "Followed up to": map(three_digits, table["follow_up"]),
+        }
+        caption = (
+            "When each arm's Kaplan-Meier curve reaches a half. NR is not reached. The intervals take the "
+            "weights as known, and the events are counted without them."
+        )
+        yield _table("Median times", caption, _words(table, "target", "source", "arm") | figures, 3)
+
+
+def _proportional_hazards(result: Result, run: Run) -> Iterator[Table]:
+    effects = effects_of(result)
+    if has_curves(effects) and len(table := _distinct(effects, effects.proportional_hazards())):
+        columns = _words(table, "target", "source", "treatment", "baseline")
+        figures = {
+            "χ²": table["statistic"].map("{:.2f}".format).replace("nan", ""),
+            "p": _p_texts(table["p"]),
+        }
+        advice = (
+            "one hazard ratio is then an average that depends on follow-up, and rmst_diff may suit better"
+            if effects.measure.name == "log_hr"
+            else "the measure of this analysis does not need it to be constant"
+        )
+        caption = (
+            f"A test for a trend in the hazard ratio over time. A small p means that it changes: {advice}. A "
+            "large p does not show that it is constant. p is not corrected for the number of tests."
+        )
+        yield _table("Proportional hazards", caption, columns | figures, len(columns))
+
+
+def _p_texts(values: pd.Series) -> list[str]:
+    return ["not tested" if np.isnan(p) else "below 0.001" if p < 0.001 else f"{p:.2g}" for p in values]
 
 
 @_if_pooled
@@ -200,8 +250,8 @@ def _ranks(pooled: Pooled, population: str | None, best: str) -> Table:
     shares = shares.iloc[np.argsort(shares.to_numpy() @ shares.columns.to_numpy(), kind="stable")]
     columns = {f"Rank {rank}": column.map("{:.0%}".format) for rank, column in shares.items()}
     caption = (
-        f"The probability of each rank, where rank 1 has the {best} {pooled.effects.outcome}. A rank says "
-        "nothing of how large the differences are."
+        f"The probability of each rank, where rank 1 has the {best} {compared_quantity(pooled.effects)}. "
+        "A rank says nothing of how large the differences are."
     )
     return _table(f"Ranks, {_where(population)}", caption, {"Treatment": shares.index} | columns)
 
@@ -217,7 +267,7 @@ def _consistency(pooled: Pooled, run: Run) -> Iterator[Table]:
     columns[difference] = [
         f"{three_digits(row.difference)} ({three_digits(row.se)})" for row in splits.itertuples()
     ]
-    columns["p"] = ["below 0.001" if p < 0.001 else f"{p:.2g}" for p in splits["p"]]
+    columns["p"] = _p_texts(splits["p"])
     caption = (
         f"The {measure_name(measure)} from the trials that compare the two treatments, and from the rest of "
         "the network. A small p means that they disagree. A large one does not show that they agree, as the "
@@ -284,5 +334,7 @@ SECTIONS: list[Section] = [
     _omitted,
     _cells,
     _arms,
+    _medians,
+    _proportional_hazards,
     _readings,
 ]

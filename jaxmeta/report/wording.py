@@ -5,8 +5,18 @@ from collections.abc import Iterator
 import pandas as pd
 
 from jaxmeta.pooling.pooled import Pooled
-from jaxmeta.report.digits import interval_texts, measure_name, percent, share_text
-from jaxmeta.report.results import Result, Run, effects_of, is_weighted, moved_cells, overall_effects
+from jaxmeta.report.digits import interval_texts, percent, share_text
+from jaxmeta.report.results import (
+    Result,
+    Run,
+    compared_quantity,
+    effect_name,
+    effects_of,
+    is_weighted,
+    moved_cells,
+    overall_effects,
+)
+from jaxmeta.report.survival_curves import has_curves
 from jaxmeta.transport.effects import Effects
 
 _MOST_SPOKEN = 6
@@ -24,6 +34,11 @@ def title(effects: Effects, run: Run) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _effect_on_outcome(effects: Effects) -> str:
+    """As in "risk ratio of response". A measure of times says by itself what it is of."""
+    return effect_name(effects) + ("" if has_curves(effects) else f" of {effects.outcome}")
 
 
 def answer(result: Result, run: Run) -> list[str]:
@@ -69,7 +84,7 @@ def _asked_for(result: Result, run: Run) -> Iterator[str]:
             f"; and the tables have {len(routes) - _MOST_SPOKEN} more" if len(routes) > _MOST_SPOKEN else ""
         )
         yield (
-            f"In the population of {population}, the {measure_name(effects.measure)} of {effects.outcome} "
+            f"In the population of {population}, the {_effect_on_outcome(effects)} "
             f"for {treatment} against {baseline} is {'; '.join(routes[:_MOST_SPOKEN])}{more}."
         )
     if run.comparisons and isinstance(result, Pooled) and result.status == "ok":
@@ -86,7 +101,7 @@ def _overall(pooled: Pooled) -> Iterator[str]:
     trials = counted(cells["source"][cells["status"] == "ok"].nunique(), "trial")
     kind = "credible" if pooled.options["method"] == "nuts" else "confidence"
     interval = f"{percent(pooled.options['level'])} {kind} interval"
-    start = f"Across {trials}, the {measure_name(effects.measure)} of {effects.outcome}"
+    start = f"Across {trials}, the {_effect_on_outcome(effects)}"
     if len(others) > 1:
         each = "; ".join(f"{text} for {name}" for name, text in zip(table["treatment"], texts, strict=True))
         yield f"{start} against {control}, with its {interval}, is {each}."
@@ -98,6 +113,13 @@ def _overall(pooled: Pooled) -> Iterator[str]:
     elif effects.measure.name in ("rd", "md", "smd", "log_rr", "log_or", "log_rom"):
         way = "higher" if row["estimate"] > 0 else "lower"
         yield f"So on average {effects.outcome} is {way} with {others[0]}: the interval excludes {none}."
+    elif effects.measure.name in ("log_hr", "rmst_diff", "survival_diff"):
+        way = "higher" if row["estimate"] > 0 else "lower"
+        when = "sooner" if (row["estimate"] > 0) == effects.measure.ratio else "later"
+        yield (
+            f"So on average the {compared_quantity(effects)} is {way} with {others[0]}, and the event comes "
+            f"{when}: the interval excludes {none}."
+        )
     else:  # a user's link may fall as the outcome rises
         yield f"The interval does not include {none}, which would mean no difference."
 
@@ -154,7 +176,7 @@ def _unpooled(result: Result) -> Iterator[str]:
     for cell, text in zip(cells.itertuples(), interval_texts(effects.measure, cells), strict=True):
         yield (
             f"In the population of {cell.target}, study {cell.source} gives {cell.treatment} against "
-            f"{cell.baseline} the {measure_name(effects.measure)} "
+            f"{cell.baseline} the {effect_name(effects)} "
             f"{text.replace('(', f'({percent(effects.level)} interval ')}."
         )
 
@@ -165,6 +187,8 @@ def assumptions(result: Result) -> Iterator[str]:
     yield "Each trial was randomized, and the trials are independent samples with no patient in common."
     if not moved_cells(effects).empty:
         yield from _transport_assumptions(effects)
+    if has_curves(effects):
+        yield from _survival_assumptions(effects)
     if effects.external and effects.adjusted:
         yield (
             f"The external populations ({', '.join(effects.external)}) take no part in estimating the "
@@ -187,6 +211,22 @@ def assumptions(result: Result) -> Iterator[str]:
             yield "A population's part in an effect and a trial's part add up, with no interaction."
         if result.split and result.options["residual"] == "exchangeable":
             yield "For pooling, the covariance of the standardized effects is averaged over the targets."
+
+
+def _survival_assumptions(effects: Effects) -> Iterator[str]:
+    yield "Every study defines the event alike, and counts time from the same start and in the same unit."
+    yield "Within an arm, censoring says nothing of a patient's risk, not even through the covariates."
+    published = effects.studies().query("data == 'summaries'")["study"]
+    if effects.medians()["source"].isin(published).any():
+        yield (
+            "The times of published trials are taken as their patients' own. If they were rebuilt from a "
+            "figure, the intervals leave out the error of that."
+        )
+    if effects.measure.name == "log_hr":
+        yield (
+            "The hazard ratio is marginal: it compares whole arms, and may differ from one that a paper "
+            "adjusts or stratifies. Unless the hazards are proportional it also depends on follow-up."
+        )
 
 
 def _transport_assumptions(effects: Effects) -> Iterator[str]:

@@ -40,6 +40,15 @@ def test_matching_moves_the_comparison_and_no_terms_give_buchers(run):
 
 
 @pytest.mark.long
+def test_the_survival_example_finds_the_drug_weaker_in_older_patients(run, tmp_path):
+    effects = run("survival")["effects"]
+    cells = effects.to_frame().set_index(["target", "source"])["estimate"]
+    assert cells["BETA", "BETA"] == pytest.approx(np.log(13 / 19), abs=0.02)
+    assert cells["ALPHA", "ALPHA"] < cells["BETA", "ALPHA"] < 0
+    assert "Survival before and after weighting" in (tmp_path / "survival_result/report.html").read_text("utf-8")
+
+
+@pytest.mark.long
 def test_the_new_equation_is_the_mean_difference_of_logarithms(run):
     names = run("new_equation")
     jm, ipd = names["jm"], names["ipd"]

@@ -45,7 +45,9 @@ def test_the_survival_example_finds_the_drug_weaker_in_older_patients(run, tmp_p
     cells = effects.to_frame().set_index(["target", "source"])["estimate"]
     assert cells["BETA", "BETA"] == pytest.approx(np.log(13 / 19), abs=0.02)
     assert cells["ALPHA", "ALPHA"] < cells["BETA", "ALPHA"] < 0
-    assert "Survival before and after weighting" in (tmp_path / "survival_result/report.html").read_text("utf-8")
+    assert "Survival before and after weighting" in (tmp_path / "survival_result/report.html").read_text(
+        "utf-8"
+    )
 
 
 @pytest.mark.long

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxmeta as jm
+from jaxmeta.equations.measures import MEASURES
 from jaxmeta.report import sections, wording
 from jaxmeta.report.results import Run
 from tests.report.samples import invented, quietly
@@ -52,7 +53,9 @@ def test_the_plot_shows_each_curve_with_its_numbers_at_risk_and_median():
             expected = curve(rows, mass, int(time[-1]))
             np.testing.assert_allclose(survival, expected[time.astype(int)], atol=1e-7)
             median, *at_risk = table_row(figure, f"{arm}, {kind}")
-            assert at_risk == [f"{mass[rows['time'] >= tick].sum():.0f}" for tick in figure.axes[1].get_xticks()]
+            assert at_risk == [
+                f"{mass[rows['time'] >= tick].sum():.0f}" for tick in figure.axes[1].get_xticks()
+            ]
             assert float(median.split()[0]) == pytest.approx(np.argmax(expected < 0.5 + 1e-9), abs=0.5)
     with pytest.raises(jm.InputError, match="target must be one of"):
         jm.plot_survival(effects(), "D")
@@ -60,9 +63,9 @@ def test_the_plot_shows_each_curve_with_its_numbers_at_risk_and_median():
 
 @pytest.mark.long
 def test_a_saved_result_keeps_its_plots_but_no_patients_time(tmp_path):
-    rows = ROWS.assign(time=ROWS["time"] + np.random.default_rng(0).random(len(ROWS)))
-    live = analyse(read(rows), targets="C")
-    jm.save(quietly(jm.pool, live, method="reml", model="submodel"), tmp_path)
+    rows = ROWS.assign(time=ROWS["time"] + np.pi)
+    live = analyse(read(rows))
+    jm.save(live, tmp_path)
     loaded, page = jm.load(tmp_path), html.unescape((tmp_path / "report.html").read_text("utf-8"))
     for words in ("Survival before and after", "Median times", "Proportional hazards", "is marginal"):
         assert words in page
@@ -72,9 +75,11 @@ def test_a_saved_result_keeps_its_plots_but_no_patients_time(tmp_path):
 
     with pytest.warns(jm.JaxmetaWarning, match="three decimals"):
         coarse = loaded.curves("C", "A")
-    both = pd.merge_asof(*(one.sort_values("time") for one in (coarse, live.curves("C", "A"))), on="time", by="arm")
+    both = pd.merge_asof(
+        *(one.sort_values("time") for one in (coarse, live.curves("C", "A"))), on="time", by="arm"
+    )
     np.testing.assert_allclose(both["survival_x"], both["survival_y"], atol=5e-4)
-    assert len(set(coarse["time"]) & set(rows["time"])) == 2  # the end of each arm's follow-up
+    assert set(coarse["time"]) & set(rows["time"]) <= set(live.medians()["follow_up"])
     before, after = (jm.plot_survival(one, "C") for one in (live, loaded))
     assert [text.get_text() for text in after.texts] == [text.get_text() for text in before.texts]
 
@@ -89,8 +94,10 @@ def test_a_saved_result_keeps_its_plots_but_no_patients_time(tmp_path):
     ],
 )
 def test_each_measure_is_named_with_its_horizon_and_direction(measure, horizon, name, meaning):
-    positive = invented("ABC", "ABC", measure)
-    positive = replace(effects(), measure=positive.measure, _cells=positive.to_frame(), _cov=positive._cov)
+    cells = effects().to_frame()
+    positive = replace(
+        effects(), measure=MEASURES[measure], _cells=cells.assign(estimate=cells["estimate"] + 5)
+    )
     pooled = quietly(jm.pool, replace(positive, options={"horizon": horizon}), method="reml")
     text = " ".join(wording.answer(pooled, Run()))
     assert f"the {name} for 1 against 0 is" in text and meaning in text

@@ -164,7 +164,8 @@ def _compare(
         )
     found = {row: counts.loc[key, ["size", "events"]] for key, row in rows.items() if key in counts.index}
     for row, (size, _) in found.items():
-        if abs(np.log(size / (n := aggregate.figures("n")[row]))) > np.log(1.5):
+        n = aggregate.figures("n")[row]
+        if size > 1.5 * n or n > 1.5 * size:
             remark = (
                 f"the arm has {n:g} patients here and {size:g} times in {table}. Check that both are of it."
             )

@@ -1,6 +1,7 @@
 """Times to an event in the plots, the page and the saved files."""
 
 import html
+import io
 from dataclasses import replace
 from functools import cache
 
@@ -59,6 +60,27 @@ def test_the_plot_shows_each_curve_with_its_numbers_at_risk_and_median():
             assert float(median.split()[0]) == pytest.approx(np.argmax(expected < 0.5 + 1e-9), abs=0.5)
     with pytest.raises(jm.InputError, match="target must be one of"):
         jm.plot_survival(effects(), "D")
+
+
+@pytest.mark.long
+def test_an_unanchored_source_is_drawn_with_the_targets_arms_and_a_failed_one_is_named():
+    def renamed(table, source):
+        return table.assign(arm=table["arm"] + np.where(source == "C", "c", ""))
+
+    live, cells = effects(), effects().to_frame()
+    medians = renamed(live.medians(), live.medians()["source"]).query("target != 'C' or source != 'A'")
+    changed = replace(
+        live,
+        _cells=cells.assign(status=cells["status"].mask(cells["source"] == "A", "no_overlap")),
+        _tables={**live._tables, "medians": medians},
+        _curves=lambda target, source: renamed(live.curves(target, source), source),
+        treatments=("0", "1", "0c", "1c"),
+    )
+    figure = jm.plot_survival(changed, "C")
+    own, moved = map(drawn, figure.axes)
+    np.testing.assert_array_equal(moved["1c, in the target"], own["1c"])
+    assert figure.texts[-1].get_text() == "No curves from A (no overlap)"
+    figure.savefig(io.BytesIO(), format="svg")  # the source's name is no formula
 
 
 @pytest.mark.long

@@ -60,18 +60,23 @@ def plot_survival(result: Result, target: object, *, source: object = None) -> F
         why = f"There are none from {absent}." if absent else "It has no times, and was no source's target."
         raise NothingToPlot(f"There are no curves in the population of {target!r}. {why}")
     panels = [_panel(effects, *cell) for cell in choose_cells(cells, source=source).to_numpy()]
-    return _figure(effects, panels, f"No curves from {absent}" if absent and source is None else "")
+    footnote = f"No curves from {absent}" if absent and source is None else ""
+    return _figure(effects, panels, _end(panels), footnote)
 
 
 def survival_pages(effects: Effects) -> list[Figure]:
-    """The first cells' panels, in pieces that each fit a printed page."""
+    """The first cells' panels, in pieces that each fit a printed page, all on one axis."""
     pages: list[list[_Panel]] = []
-    for target, source in _cells(effects)[:MOST_PANELS].to_numpy():
-        panel = _panel(effects, target, source)
+    panels = [_panel(effects, *cell) for cell in _cells(effects)[:MOST_PANELS].to_numpy()]
+    for panel in panels:
         if not pages or sum(one.inches for one in (*pages[-1], panel)) > _PAGE_INCHES:
             pages.append([])
         pages[-1].append(panel)
-    return [_figure(effects, panels, "") for panels in pages]
+    return [_figure(effects, page, _end(panels)) for page in pages]
+
+
+def _end(panels: Sequence[_Panel]) -> float:
+    return max(line.curve["time"].iloc[-1] for panel in panels for line in panel.lines) or 1.0
 
 
 def _cells(effects: Effects) -> pd.DataFrame:
@@ -107,7 +112,7 @@ def _panel(effects: Effects, target: str, source: str) -> _Panel:
     return _Panel(f"{names[source]}, weighted to the population of {names[target]}", lines)
 
 
-def _figure(effects: Effects, panels: Sequence[_Panel], footnote: str) -> Figure:
+def _figure(effects: Effects, panels: Sequence[_Panel], end: float, footnote: str = "") -> Figure:
     lines = [line for panel in panels for line in panel.lines]
     heading = f"Median ({percent(effects.level)} interval)"
     left = max(text_width(line.label for line in lines) + 0.7, 1.2)
@@ -117,7 +122,6 @@ def _figure(effects: Effects, panels: Sequence[_Panel], footnote: str) -> Figure
         left + width + right, sum(one.inches for one in panels) + 0.25 * bool(footnote)
     )
     colours = dict(zip(effects.treatments, cycle(_COLOURS), strict=False))
-    end = max(line.curve["time"].iloc[-1] for line in lines) or 1.0
     ticks, top, edge = round_times(end, 7), 0.0, left + width + right - 0.1
     for panel in panels:
         write(figure, 0.1, top + 0.17, panel.title, weight="bold")
@@ -131,7 +135,7 @@ def _figure(effects: Effects, panels: Sequence[_Panel], footnote: str) -> Figure
         )
         if (horizon := effects.options.get("horizon")) is not None and horizon <= end:
             axes.axvline(horizon, color=GREY, linewidth=0.8, linestyle=":")
-            axes.text(horizon, 1.03, "Horizon", ha="center", va="bottom", color=GREY, **LITERAL)
+            axes.text(horizon, 1, " Horizon", va="top", color=GREY, **LITERAL)
         table = top + 0.35 + _HEIGHT + 0.5
         write(figure, 0.1, table, "At risk", weight="bold")
         write(figure, edge, table, heading, ha="right", weight="bold")
@@ -144,14 +148,14 @@ def _figure(effects: Effects, panels: Sequence[_Panel], footnote: str) -> Figure
             }
             axes.step(curve["time"], curve["survival"], where="post", label=line.label, **style)
             if not line.before:
-                band = curve[["time", "lower", "upper"]].to_numpy().T
-                axes.fill_between(*band, step="post", color=colour, alpha=0.13, linewidth=0)
+                time, lower, upper = curve[["time", "lower", "upper"]].to_numpy().T
+                axes.fill_between(time, lower, upper, step="post", color=colour, alpha=0.13, linewidth=0)
             across, up = figure.get_size_inches()
             figure.add_artist(Line2D([0.1 / across, 0.35 / across], [1 - down / up] * 2, **style))
             write(figure, 0.42, down, line.label)
             write(figure, edge, down, line.median, ha="right")
-            for time, count in read_off(curve, ticks)[["time", "at_risk"]].to_numpy():
-                write(figure, left + width * time / end, down, f"{count:,.0f}", ha="center", color=colour)
+            for tick, count in read_off(curve, ticks)[["time", "at_risk"]].to_numpy():
+                write(figure, left + width * tick / end, down, f"{count:,.0f}", ha="center", color=colour)
         top += panel.inches
     if footnote:
         write(figure, 0.1, top + 0.08, footnote, color=ORANGE)

@@ -115,10 +115,14 @@ def _rebuild(curve: Curve, table: AtRisk, lean: float) -> Rebuilt:
     return Rebuilt(time[order], event[order])
 
 
-def gaps(curve: Curve, rebuilt: Rebuilt) -> tuple[np.ndarray, np.ndarray]:
-    """How far each point is from the rebuilt Kaplan-Meier curve, and the step that one event makes there."""
+def gaps(curve: Curve, rebuilt: Rebuilt, slack: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    """How far each point is from the rebuilt Kaplan-Meier curve, and the step that one event makes there.
+
+    A point may be as much as `slack` early or late.
+    """
     at_risk = np.arange(len(rebuilt.time), 0, -1)
     estimate = np.r_[1, np.cumprod(1 - rebuilt.event / at_risk)]
-    before, after = (np.searchsorted(rebuilt.time, curve.time, side) for side in ("left", "right"))  # type: ignore[call-overload]
+    before = np.searchsorted(rebuilt.time, curve.time - slack, "left")
+    after = np.searchsorted(rebuilt.time, curve.time + slack, "right")
     gap = abs(curve.survival - np.clip(curve.survival, estimate[after], estimate[before]))
     return gap, estimate[before] / np.r_[at_risk, np.inf][before]

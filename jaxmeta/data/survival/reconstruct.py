@@ -209,7 +209,8 @@ def _carried_on(curve: Curve, table: AtRisk) -> Iterator[str]:
 
 
 def _doubts(curve: Curve, table: AtRisk, rebuilt: Rebuilt, events: int | None) -> Iterator[str]:
-    gap, step = gaps(curve, rebuilt)
+    # A large step at the time of a number at risk may be clicked just before it, and rebuilt at it.
+    gap, step = gaps(curve, rebuilt, slack=0.01 * curve.time[-1])
     if (poor := gap > np.maximum(_POOR_FIT, step)).any():
         worst = np.argmax(gap * poor)
         yield (
@@ -222,10 +223,10 @@ def _doubts(curve: Curve, table: AtRisk, rebuilt: Rebuilt, events: int | None) -
             f"has points up to time {spans[0]:.4g} and numbers at risk up to {spans[1]:g}. They may be in "
             "different units. If not, give both for the whole figure."
         )
-    if len(table.time) == 1 and events is None:
+    if np.count_nonzero(table.patients) == 1 and events is None:
         yield (
-            "has no numbers at risk after time 0, so nobody is censored before its end. That overstates the "
-            "events and the precision. Give more numbers at risk, or the number of events."
+            "has no numbers at risk after time 0 to show the censoring, so none is put before its end. That "
+            "overstates the events and the precision. Give more numbers at risk, or the number of events."
         )
     if events is not None and rebuilt.event.sum() != events:
         yield (

@@ -63,6 +63,11 @@ def test_a_curve_that_reaches_zero_and_one_with_no_events():
     assert (len(times), times["event"].sum(), times["time"].max()) == (30, 0, 9)
 
 
+def test_a_step_that_is_clicked_just_before_a_number_at_risk_is_put_at_it():
+    times = jm.reconstruct(*one_curve([(0, 1), (5.95, 0.6), (12, 0.6)], [(0, 20), (6, 20), (12, 12)]))
+    assert times.query("event == 1")["time"].tolist() == [6] * 8
+
+
 def test_exact_points_give_back_the_trial_and_a_true_account():
     times, said = rebuilt()
     assert (list(times), said) == (["study", "arm", "time", "event"], "")

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmeta.engine.numerics.dtypes import precise
+from jaxmeta.engine.tracing.fusion import in_memory
 from jaxmeta.errors import InputError, require_choice
 
 _STATIC = {"static": True}
@@ -96,7 +97,7 @@ class TrialArrays:
         """
         if jnp.ndim(study) != 1:
             raise InputError("study must have one number for each patient.")
-        study, count = jnp.asarray(study, jnp.int32), len(study)
+        study, count = in_memory(jnp.asarray(study, jnp.int32)), len(study)
         width = count if width is None else width
         rank, size = _ranks(study - 1, studies)
         place = jnp.where((rank >= 0) & (rank < width), (study - 1) * width + rank, studies * width)
@@ -118,12 +119,15 @@ class TrialArrays:
 
 
 def _ranks(group: Any, groups: int) -> tuple[Any, Any]:
-    """Each row's place within its group, and each group's size. Several counters share one running sum."""
-    bits = len(group).bit_length()
-    share, mask = max(1, 31 // bits), (1 << bits) - 1
-    member = jnp.arange(-(-groups // share), dtype=jnp.int32)[:, None] == (group // share)[None]
-    shift = bits * (group % share)
-    totals = jnp.cumsum(jnp.where(member, 1 << shift[None], 0), axis=1, dtype=jnp.int32)
-    rank = (jnp.where(member, totals, 0).sum(0, jnp.int32) >> shift & mask) - 1
-    word, place = np.divmod(np.arange(groups, dtype=np.int32), share)
-    return rank, totals[word, -1] >> bits * place & mask
+    """Each row's place within its group, or -1, and each group's size.
+
+    A running sum is slow on a CPU, so 32 rows are packed in a word, whose bits are counted.
+    """
+    rows = jnp.pad(group, (0, -len(group) % 32), constant_values=-1).reshape(1, -1, 32)
+    member = rows == jnp.arange(groups, dtype=jnp.int32)[:, None, None]
+    bit = np.uint32(1) << np.arange(32, dtype=np.uint32)[None, None]
+    words = jnp.where(member, bit, 0).sum(-1, jnp.uint32, keepdims=True)
+    counts, within = (jax.lax.population_count(part).astype(jnp.int32) for part in (words, words & (bit - 1)))
+    totals = jnp.cumsum(counts, axis=1, dtype=jnp.int32)
+    rank = jnp.where(member, totals - counts + within, -1).max(0)
+    return in_memory(rank).ravel()[: len(group)], totals[:, -1, 0]

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxmeta.engine.numerics.dtypes import as_float
 from jaxmeta.engine.numerics.products import SHORT, cross_product, dot, gram
+from jaxmeta.engine.tracing.fusion import in_memory
 
 
 class Outer(NamedTuple):
@@ -53,17 +54,20 @@ def over_rows(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
-def _stored(function: Callable[[Any], Any], block: Any) -> Any:
-    """`over_rows`, with short vectors stacked afterwards: XLA would store them transposed and then copy."""
+def stored(function: Callable[[Any], Any], block: Any) -> Any:
+    """`over_rows`, kept in memory. Short vectors are stacked afterwards, or XLA would transpose them."""
     structure: Any = None
+    places: list[int] = []
 
     def entries(row: Any) -> list[Any]:
         nonlocal structure
         leaves, structure = jax.tree.flatten(function(row))
-        return [list(leaf) if leaf.ndim == 1 and 0 < len(leaf) <= SHORT else leaf for leaf in leaves]
+        distinct = {id(leaf): leaf for leaf in leaves}
+        places.extend(list(distinct).index(id(leaf)) for leaf in leaves)
+        return [list(x) if x.ndim == 1 and 0 < len(x) <= SHORT else x for x in distinct.values()]
 
-    leaves = over_rows(entries)(block)
-    return structure.unflatten(jnp.stack(leaf) if isinstance(leaf, list) else leaf for leaf in leaves)
+    leaves = [jnp.stack(x) if isinstance(x, list) else x for x in in_memory(over_rows(entries)(block))]
+    return structure.unflatten(leaves[place] for place in places)
 
 
 def masked(present: Array, array: Array, fill: float = 0) -> Array:
@@ -110,7 +114,7 @@ class Sample:
     def map(self, function: Callable[[Any], Any]) -> "Sample":
         """The sample of `function(row)`."""
         if self.first is None:
-            return replace(self, rows=_stored(function, self.rows))
+            return replace(self, rows=stored(function, self.rows))
         return replace(self, view=lambda block: over_rows(function)(self.view(block)))
 
     def _fold(self, step: Callable[[Any, Any, Array, Array], Any], start: Any) -> Any:

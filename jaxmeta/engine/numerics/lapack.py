@@ -12,10 +12,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
-from jax.extend.core.primitives import closed_call_p
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxmeta.engine.tracing.program import as_function, differentiated_as, hoisted, nested_equations
+from jaxmeta.engine.tracing.rewriting import rewritten
 
 _MOST_OPERATIONS = 190_000
 # Upper bounds on jaxlib's count of operations, in units of rows × columns × the smaller of the two.
@@ -55,46 +55,19 @@ def without_deadlock(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def in_small_batches(closed: ClosedJaxpr) -> ClosedJaxpr:
     """The same computation, with no LAPACK call that would wait for other threads."""
-    seen: dict[Jaxpr | ClosedJaxpr, Any] = {}  # so that a function called twice is still compiled once
-
-    def visit(value: Any) -> Any:
-        if isinstance(value, tuple):
-            items = [visit(item) for item in value]
-            return value if _same(items, value) else getattr(value, "_make", tuple)(items)
-        if not isinstance(value, Jaxpr | ClosedJaxpr):
-            return value
-        if value not in seen:
-            if not isinstance(value, Jaxpr):  # from JAX 0.11 a closed one is a Jaxpr too
-                inner = visit(value.jaxpr)
-                seen[value] = value if inner is value.jaxpr else value.replace(jaxpr=inner)
-            else:
-                equations = [rewrite(equation) for equation in value.eqns]
-                seen[value] = value if _same(equations, value.eqns) else value.replace(eqns=equations)
-        return seen[value]
-
-    def rewrite(equation: JaxprEqn) -> JaxprEqn:
-        if equation.primitive.name in _COST:
-            return _looped(equation)
-        params = {name: visit(value) for name, value in equation.params.items()}
-        return (
-            equation if _same(params.values(), equation.params.values()) else equation.replace(params=params)
-        )
-
-    return visit(closed)
+    return rewritten(closed, _looped)
 
 
-def _same(new: Any, old: Any) -> bool:
-    return all(a is b for a, b in zip(new, old, strict=True))
-
-
-def _looped(equation: Any) -> JaxprEqn:
+def _looped(equation: Any) -> Callable[..., list[jax.Array]] | None:
+    if equation.primitive.name not in _COST:
+        return None
     first = equation.invars[0].aval
     batch, count = first.shape[:-2], prod(first.shape[:-2])
     largest = max(prod(v.aval.shape[len(batch) :]) for v in (*equation.invars, *equation.outvars))
     cost = _COST[equation.primitive.name] * largest * min(first.shape[-2:])
     most = max(1, _MOST_OPERATIONS // max(1, cost * (4 if first.dtype.kind == "c" else 1)))
     if count <= most:
-        return equation
+        return None
     size = max(size for size in range(1, most + 1) if count % size == 0)
 
     def loop(*operands: jax.Array) -> list[jax.Array]:
@@ -102,5 +75,4 @@ def _looped(equation: Any) -> JaxprEqn:
         results = jax.lax.map(lambda part: equation.primitive.bind(*part, **equation.params), parts)
         return [result.reshape(batch + result.shape[2:]) for result in jax.tree.leaves(results)]
 
-    operands = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
-    return equation.replace(primitive=closed_call_p, params={"call_jaxpr": jax.make_jaxpr(loop)(*operands)})
+    return loop

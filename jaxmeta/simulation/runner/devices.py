@@ -24,6 +24,7 @@ from jaxmeta.engine.numerics.lapack import can_deadlock, in_small_batches
 from jaxmeta.engine.tracing.compiling import COMPILER_OPTIONS, xla_options
 from jaxmeta.simulation.replication import Program, settings
 from jaxmeta.simulation.runner.chunks import Job
+from jaxmeta.simulation.runner.random_bits import with_fast_bits
 
 _CPU_BATCH = 8
 _CPU_BATCH_ELEMENTS = 2**16  # of a batch's largest array, which should stay in a core's cache
@@ -76,6 +77,8 @@ def _chunk_function(program: Program, sizes: Sizes, devices: Sequence[Any], plat
 
     def simulate_chunk(spans: jax.Array, words: jax.Array, *values: jax.Array) -> jax.Array:
         batched = jax.make_jaxpr(simulate_batch)(words, spans[0, 0], *values)
+        if platform == "cpu":
+            batched = with_fast_bits(batched)
         if can_deadlock(platform):
             batched = in_small_batches(batched)
 

@@ -49,8 +49,9 @@ def generate(key: Array, setting: Any, n: Any, most: int | None = None) -> Trial
     two, three = _odds(jnp, setting, first, second)
     member *= 1 + two + three
     study = jnp.where(jnp.arange(most) < n, 1 + (member > 1) + (member > 1 + two), 0)
-    # No trial expects more than 57% of the patients, so this is at least six SDs to spare.
-    width = min(most, int(0.57 * most + 3 * most**0.5))
+    # No trial expects more than this share of the patients, so there are at least six SDs to spare.
+    share = 0.35 if isinstance(setting, int) and setting == 1 else 0.53
+    width = min(most, int(share * most + 3 * most**0.5))
     data = TrialArrays.from_rows(
         study,
         {"L1": first, "L2": second},

@@ -12,7 +12,7 @@ from jaxmeta.engine import influence
 from jaxmeta.engine.numerics.checks import first_failure, require, select
 from jaxmeta.engine.numerics.dtypes import by_precision
 from jaxmeta.engine.numerics.linalg import value_and_jacobian
-from jaxmeta.engine.sample import Outer, Sample, over_rows
+from jaxmeta.engine.sample import Outer, Sample, over_rows, stored
 from jaxmeta.engine.stack import ArrayStack, Params, Solved, varying
 from jaxmeta.engine.status import Status
 from jaxmeta.equations.estimators import MEANS
@@ -192,7 +192,7 @@ def row_influence(
 ) -> tuple[Array, Array]:
     """Each row's influence on the arms' means, and whether there is no solution without it."""
     cell, gradient = Cell(plan, weights, fitted.frame), {MEANS: fitted.picks}
-    stack, patients = cell.stack(), over_rows(cell.patient)(rows)
+    stack, patients = cell.stack(), stored(cell.patient, rows)
     if plan.variance == "jackknife" and sample == SOURCE:
         return influence.jackknife(stack, fitted.solved, gradient, sample, patients, share)
     loading = influence.loadings(stack, fitted.solved, gradient)

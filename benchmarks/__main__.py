@@ -7,6 +7,7 @@ from importlib import import_module
 import pandas as pd
 
 SPEED = (
+    "analysis_speed",
     "first_study_speed",
     "pooling_speed",
     "large_analysis",

@@ -3,12 +3,9 @@
 python -m benchmarks.first_study_regression [--quick] [commit]
 """
 
-import io
 import json
-import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 from pathlib import Path
 from time import perf_counter
@@ -17,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-RELEASE = "7910eab"
-_ROOT = Path(__file__).parents[1]
+from benchmarks.release import RELEASE, environment_for, tree_at
+
 _COMMAND = "from jaxmeta.cli import main; main()"
 _STUDY = """
 import functools, json, os, sys, time
@@ -42,8 +39,7 @@ print(json.dumps([seconds, result.replications()[["estimate", "variance"]][:200]
 def _measure(tree: Path, count: int) -> tuple[dict[str, float], np.ndarray]:
     """Seconds by task, in fresh processes with empty caches, and some results."""
     with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"PYTHONPATH": str(tree), "JAXMETA_CACHE": str(Path(folder, "cache"))}
-        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+        environment = environment_for(tree, Path(folder, "cache"))
 
         def python(*words: str) -> bytes:
             command = [sys.executable, "-c", *words]
@@ -68,12 +64,8 @@ def _measure(tree: Path, count: int) -> tuple[dict[str, float], np.ndarray]:
 
 def run(quick: bool, commit: str = RELEASE) -> list[dict[str, Any]]:
     count, rounds = (200, 1) if quick else (30_000, 2)
-    archive = subprocess.run(
-        ["git", "archive", commit, "jaxmeta"], cwd=_ROOT, check=True, stdout=subprocess.PIPE
-    )
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
-        tar.extractall(folder, filter="data")
-        turns = [[_measure(tree, count) for tree in (Path(folder), _ROOT)] for _ in range(rounds)]
+    with tree_at(commit) as other, tree_at(None) as this:
+        turns = [[_measure(tree, count) for tree in (other, this)] for _ in range(rounds)]
     theirs, ours = (pd.DataFrame([turn[side][0] for turn in turns]).median() for side in (0, 1))
     gap = np.abs(turns[0][0][1] - turns[0][1][1]).max()
     note = f"{'' if gap < 1e-7 else 'DISAGREES: '}estimates and variances to {gap:.0e}"

@@ -5,6 +5,8 @@ import textwrap
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +18,11 @@ from jaxmeta.data.demo import SYNTHETIC
 from jaxmeta.data.display import table_text
 from jaxmeta.data.formats.writing import write_atomic
 from jaxmeta.data.trials import Trials
+from jaxmeta.design.options import Options
+from jaxmeta.design.study_columns import Columns
+from jaxmeta.engine.tracing.meanwhile import meanwhile
 from jaxmeta.errors import InputError
+from jaxmeta.pooling.options import Options as PoolOptions
 from jaxmeta.pooling.pooled import Pooled
 from jaxmeta.report import wording
 from jaxmeta.report.folder import RECORD, Folder, recorded_files
@@ -25,6 +31,16 @@ from jaxmeta.report.saving import effect_texts, record_alone, result_files, with
 from jaxmeta.transport.effects import Effects
 
 _MOST_CELLS = 30
+_PAGE = "jaxmeta.report.page"  # it imports Matplotlib, which takes a while
+
+
+def _get_ready_to_pool(trials: Trials, settings: Mapping[str, Any], pooling: Mapping[str, Any]) -> None:
+    options = Options.of(settings)
+    with suppress(InputError):  # `standardize` will say so, and still without JAX
+        columns, measure = Columns.of(trials, options, ()), options.measure_for(trials.analysed_as)
+        from jaxmeta.pooling.ahead import prepare_pooling
+
+        prepare_pooling(columns, measure, PoolOptions.of(pooling))
 
 
 class Analysis:
@@ -39,11 +55,16 @@ class Analysis:
         self.texts: dict[str, str] | None = None
         self.problems: list[str] = []
 
-    def standardize(self, trials: Trials, settings: Mapping[str, Any]) -> None:
+    def standardize(
+        self, trials: Trials, settings: Mapping[str, Any], pooling: Mapping[str, Any] | None
+    ) -> None:
         """Estimate the effects, and save them at once in case the rest is interrupted."""
         say("Standardizing...")
         self.trials, self.settings = trials, settings
-        self.effects = jm.standardize(trials, **settings)
+        if pooling is not None:
+            _get_ready_to_pool(trials, settings, pooling)
+        with meanwhile(*([] if self.folder is None else [partial(import_module, _PAGE)])):
+            self.effects = jm.standardize(trials, **settings)
         if self.folder is None:
             return
         self.effects = with_summaries(self.effects)
@@ -81,7 +102,7 @@ class Analysis:
                 labels = ["population", "treatment", "baseline"]
                 tables["indirect"] = pd.concat(indirect, names=labels).reset_index(level=labels)
         if pooling is not None:
-            with self._step("Pooling"):
+            with self._step("Pooling"), meanwhile(self._draw_ahead):
                 result = jm.pool(self.effects, **pooling)
         if isinstance(result, Pooled) and result.status != "ok":
             self.problems.append(f"Pooling gave no estimate: its status is {result.status}.")
@@ -101,6 +122,10 @@ class Analysis:
             self._print(result)
         if self.problems:
             raise InputError("\n".join(self.problems))
+
+    def _draw_ahead(self) -> None:
+        if self.folder is not None:
+            import_module(_PAGE).draw_ahead(self.effects)
 
     def _save(self, result: Result, folder: Folder) -> None:
         if self.trials is None and getattr(result, "status", None) != "ok" and folder.earlier_files():

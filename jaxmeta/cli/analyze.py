@@ -78,7 +78,7 @@ def analyze(
     from jaxmeta.report.results import Run
 
     analysis = Analysis(folder, Run([context.obj], read, str(best), comparisons, bool(anchored_only)))
-    analysis.standardize(trials, settings)
+    analysis.standardize(trials, settings, pooling if pool else None)
     analysis.finish(pooling if pool else None, leave_one_trial_out, leave_one_covariate_out)
 
 
@@ -140,7 +140,7 @@ def demo(
     from jaxmeta.report.results import Run
 
     analysis = Analysis(folder, Run([context.obj], read), inputs)
-    analysis.standardize(replace(trials, notes=(SYNTHETIC, *trials.notes)), {"measure": "log_rr"})
+    analysis.standardize(replace(trials, notes=(SYNTHETIC, *trials.notes)), {"measure": "log_rr"}, {})
     analysis.finish({})
     if folder is None:
         say("Add --out DIR for the report with its plots, and the tables.")

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, suppress
 from functools import cache, partial
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jaxmeta.engine.numerics.dtypes import as_key, is_tracing, precise
 from jaxmeta.engine.numerics.lapack import without_deadlock
 from jaxmeta.engine.status import Status
 from jaxmeta.engine.tracing.compiling import compiled
+from jaxmeta.engine.tracing.meanwhile import meanwhile
 from jaxmeta.errors import InputError, warn
 from jaxmeta.pooling import agreement
 from jaxmeta.pooling.contrasts import (
@@ -32,6 +34,7 @@ from jaxmeta.pooling.kernel.likelihood import SCALES, Reduced
 from jaxmeta.pooling.kernel.reml import MAX_ITERATIONS
 from jaxmeta.pooling.options import Options
 from jaxmeta.pooling.pooled_arrays import PooledArrays
+from jaxmeta.pooling.priors import choose_priors, conflicts, sentence
 from jaxmeta.pooling.summaries import diagnostics_table
 from jaxmeta.transport.effects import Effects
 
@@ -49,6 +52,7 @@ def _fit(plan: Plan, *arrays: Any) -> Result:
 # One analysis spends far longer compiling than running, and its work is in LAPACK and BLAS anyway.
 QUICK_TO_COMPILE = {"xla_backend_optimization_level": 1}
 _kernel = compiled(_fit, static_argnums=0, compiler_options=QUICK_TO_COMPILE)
+_LIGHT_WORK = 3e6
 _libraries = cache(ThreadpoolController)
 
 
@@ -57,9 +61,27 @@ def one_thread() -> AbstractContextManager[Any]:
     return _libraries().limit(limits=1, user_api="blas")
 
 
+def _is_light(plan: Plan, design: Design, estimate: Any, *_: Any) -> bool:
+    """Whether optimised code would take longer to compile than it saves in several fits."""
+    return len(estimate) * max(plan.chains * (plan.warmup + plan.draws), 2000) < _LIGHT_WORK
+
+
 def _concrete(*arguments: Any) -> Result:
-    with one_thread():
-        return jax.block_until_ready(_kernel(*arguments))
+    # A kept kernel needs no NumPyro, which is slow to import, but the diagnostics of its draws do.
+    chores = [partial(import_module, "numpyro.diagnostics")] if arguments[0].method == "nuts" else []
+    with one_thread(), meanwhile(*chores):
+        return jax.block_until_ready(_kernel(*arguments, light=_is_light(*arguments)))
+
+
+@precise
+def prepare_kernel(contrasts: Contrasts, options: Options) -> None:
+    """Start compiling what `fit_contrasts` needs for contrasts of this shape."""
+    arguments = kernel_arguments(contrasts, options, shared=True)
+    _kernel.prepare(*arguments, _key(options), light=_is_light(*arguments))
+
+
+def _key(options: Options) -> Any:
+    return as_key(options.seed) if options.method == "nuts" else None
 
 
 def _design(contrasts: Contrasts, related: bool, shared: bool) -> tuple[Design, Sizes]:
@@ -88,8 +110,6 @@ def kernel_arguments(contrasts: Contrasts, options: Options, shared: bool = Fals
     model, priors, sampled = contrasts.model(options.model), None, options.method == "nuts"
     check_structure(model, contrasts.fitted, contrasts.treatments)
     if sampled:
-        from jaxmeta.pooling.priors import choose_priors
-
         priors = choose_priors(options, SCALES[model], contrasts.measure, contrasts.outcome_sd)
     lengths = map(int, (options.chains, options.warmup, options.draws) if sampled else (0, 0, 0))
     # Only REML needs the level inside the kernel.
@@ -126,7 +146,7 @@ def fit_arrays(
     contrasts: Contrasts, options: Options, arguments: tuple[Any, ...]
 ) -> tuple[PooledArrays, Reduced]:
     """Run the kernel on its `kernel_arguments`."""
-    model, key = arguments[0].model, as_key(options.seed) if options.method == "nuts" else None
+    model, key = arguments[0].model, _key(options)
     fit, status, by_population, part = (_kernel if is_tracing() else _concrete)(*arguments, key)
     names = () if model == "classical" else population_names(contrasts.labels, contrasts.external)
     design, outside = arguments[1], sum(name in contrasts.external for name in names)
@@ -168,8 +188,6 @@ def fit_contrasts(effects: Effects, contrasts: Contrasts, options: Options) -> F
     notes += _conditioning_notes(contrasts, plan.model) if options.residual == "full" else []
     notes += _population_notes(effects, contrasts, arrays)
     if isinstance(arrays.fit, Posterior):
-        from jaxmeta.pooling.priors import conflicts, sentence
-
         notes += _sampler_notes(arrays.status, diagnostics)
         notes += conflicts(priors, arrays.fit) if arrays.status == Status.OK else []
         stated = sentence(priors)

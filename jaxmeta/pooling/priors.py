@@ -6,13 +6,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpyro.distributions import HalfNormal, Uniform
 
 from jaxmeta.equations.measures import MEASURES, Measure
 from jaxmeta.errors import InputError
 from jaxmeta.pooling.kernel.design import against_control
 from jaxmeta.pooling.kernel.fit import Posterior
-from jaxmeta.pooling.kernel.model import Priors, Recipe
+from jaxmeta.pooling.kernel.scale_priors import Priors, Recipe
 from jaxmeta.pooling.options import Options, describe
 
 _SYMBOLS = {"omega": "standard deviation ω", "xi": "standard deviation ξ", "tau": "standard deviation τ"}
@@ -35,7 +34,7 @@ def choose_priors(options: Options, names: tuple[str, ...], measure: Measure, ou
     given = options.priors
     if isinstance(given, str) and given != "weak":
         sites = tuple(f"{name}2" for name in names) if given == "uniform_variance" else names
-        return Priors(math.sqrt(1000), (Recipe(Uniform, (0.0, 100.0)),) * len(names), sites)
+        return Priors(math.sqrt(1000), (Recipe("Uniform", (0.0, 100.0)),) * len(names), sites)
     if not isinstance(given, Mapping):
         given = {} if isinstance(given, str) else dict.fromkeys(names, given)
     if unused := [key for key in given if key.removesuffix("2") not in names]:
@@ -48,7 +47,7 @@ def choose_priors(options: Options, names: tuple[str, ...], measure: Measure, ou
             f"The default priors need a scale, and none is known for these effects ({measure.name}). Give "
             "prior_scale, the largest between-trial SD that would not surprise you, or use method='reml'."
         )
-    weak = None if scale is None else Recipe(HalfNormal, (scale,))
+    weak = None if scale is None else Recipe("HalfNormal", (scale,))
     sites = tuple(f"{name}2" if f"{name}2" in given else name for name in names)
     return Priors(math.inf if scale is None else 100 * scale, tuple(given.get(s, weak) for s in sites), sites)
 
@@ -80,6 +79,8 @@ def conflicts(priors: Priors, fit: Posterior) -> Iterator[str]:
 
 def _implausible(prior: Any) -> float:
     """A value that the prior all but rules out, or infinity if none is known."""
+    from numpyro.distributions import HalfNormal
+
     if isinstance(prior, HalfNormal):
         return 3 * float(prior.scale)
     low, high = getattr(prior.support, "lower_bound", 0), getattr(prior.support, "upper_bound", math.inf)

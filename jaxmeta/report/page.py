@@ -5,6 +5,7 @@ import io
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib import style
@@ -19,6 +20,7 @@ from jaxmeta.report.plots.survival import MOST_PANELS, survival_pages
 from jaxmeta.report.plots.weights import plot_balance, plot_ess, plot_weights
 from jaxmeta.report.results import NothingToPlot, Result, Run, effects_of
 from jaxmeta.report.sections import SECTIONS
+from jaxmeta.transport.effects import Effects
 
 # The browser sets the plots' text, so it finds a font for any script.
 _STYLE: list[Any] = ["default", {"svg.fonttype": "none", "svg.hashsalt": "jaxmeta"}]
@@ -65,6 +67,7 @@ _UNADJUSTED: dict[Callable[..., Any], tuple[str, str]] = {
     ),
     plot_heterogeneity: ("How much the trials differ", "The spread of the effect between trials."),
 }
+_drawn: WeakKeyDictionary[Effects, dict[Callable[..., Any], list[str]]] = WeakKeyDictionary()
 
 
 def render_page(result: Result, about: Mapping[str, Any], run: Run) -> str:
@@ -98,17 +101,30 @@ def render_page(result: Result, about: Mapping[str, Any], run: Run) -> str:
 
 def _plots(result: Result) -> Iterator[tuple[str, str, list[str]]]:
     effects = effects_of(result)
+    ready = _drawn.pop(effects, {})
     for title, (plot, caption) in _PLOTS.items():
         pooled_only = plot in (plot_populations, plot_heterogeneity)
         if (pooled_only and result is effects) or (plot is plot_network and not effects.network):
             continue
         try:
-            figures = plot(result if pooled_only else effects)
+            pictures = ready.get(plot) or _pictures(plot(result if pooled_only else effects))
         except NothingToPlot:
             continue
         if not effects.adjusted:
             title, caption = _UNADJUSTED.get(plot, (title, caption))
-        yield title, caption, [_encoded(one) for one in (figures if isinstance(figures, list) else [figures])]
+        yield title, caption, pictures
+
+
+def draw_ahead(effects: Effects) -> None:
+    """Draw what the next page of these effects will show of them, pooled or not."""
+    plots = {title: plot for title, (plot, _) in _PLOTS.items()}
+    with style.context(_STYLE), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        _drawn[effects] = {plots[title]: pictures for title, _, pictures in _plots(effects) if title in plots}
+
+
+def _pictures(figures: Figure | list[Figure]) -> list[str]:
+    return [_encoded(one) for one in (figures if isinstance(figures, list) else [figures])]
 
 
 def _encoded(figure: Figure) -> str:

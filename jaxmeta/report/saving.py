@@ -47,7 +47,7 @@ def with_summaries(effects: Effects) -> Effects:
     """The effects with summaries of their weights and curves, so that those are computed once and saved."""
     curves = {"curves": coarse_curves(effects)} if has_curves(effects) else {}
     tables = {**effects._tables, "weight_quantiles": weight_quantiles(effects), **curves}
-    return replace(effects, _tables=tables)
+    return effects if tables.keys() == effects._tables.keys() else replace(effects, _tables=tables)
 
 
 def result_files(

@@ -8,6 +8,7 @@ import sys
 
 import pytest
 
+from jaxmeta.engine.keeping.naming import cores
 from tests.data.samples import AGGREGATE, IPD
 
 ANALYZE = (
@@ -95,22 +96,31 @@ TRACED = """
 import atexit, jax
 traced = set()
 jax.monitoring.register_event_duration_secs_listener(lambda *_, fun_name="", **more: traced.add(fun_name))
-atexit.register(lambda: print(bool(traced & {"components", "replicate", "simulate_chunk"})))
+atexit.register(lambda: print(*sorted(traced & {"components", "_fit", "replicate", "simulate_chunk"})))
 from jaxmeta.cli import main
 main()
 """
 
 
-@pytest.mark.long
-@pytest.mark.parametrize(
-    "line",
-    [
-        "analyze --aggregate aggregate.csv --outcome y --covariates age --treated drug --out out --no-pool",
-        "simulate standardization --n 300 --replications 20 --no-progress",
-    ],
-    ids=["analyze", "simulate"],
-)
-def test_a_repeated_command_traces_no_kernel(folder, line):
+def traced_by_two_runs(folder, line):
     fresh = {"JAXMETA_CACHE": "cache", "JAX_ENABLE_COMPILATION_CACHE": "false"}
     first, second = (python(folder, "-c", TRACED, *line.split(), **fresh).stdout.splitlines() for _ in "12")
-    assert (first[-1], second[-1]) == ("True", "False") and first[:-1] == second[:-1]
+    assert first[:-1] == second[:-1]
+    return first[-1], second[-1]
+
+
+@pytest.mark.long
+def test_a_second_process_compiles_the_pooling_and_a_repeat_traces_nothing(folder):
+    rows = [
+        f"{study},{arm},100,{30 + study * (arm == 'drug')}" for study in (1, 5, 9) for arm in ("drug", "no")
+    ]
+    (folder / "published.csv").write_text("\n".join(["study,arm,n,y_events", *rows]))
+    line = "analyze --aggregate published.csv --outcome y --treated drug --method reml --out out"
+    assert traced_by_two_runs(folder, line) == ("components" if cores() > 1 else "_fit components", "")
+
+
+@pytest.mark.long
+def test_a_repeated_simulation_traces_nothing(folder):
+    line = "simulate standardization --n 300 --replications 20 --no-progress"
+    first, second = traced_by_two_runs(folder, line)
+    assert "simulate_chunk" in first and second == ""

@@ -12,7 +12,7 @@ import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.stages import Compiled
 
-from jaxmeta.engine.keeping import store
+from jaxmeta.engine.keeping import helper, store
 from jaxmeta.engine.keeping.naming import source_is_as_imported
 
 
@@ -20,6 +20,11 @@ class _Slot:
     def __init__(self) -> None:
         self.filling = threading.Lock()
         self.executable: Compiled | None = None
+
+
+def jax_has_a_cache() -> bool:
+    settings = jax.config.values
+    return bool(settings["jax_compilation_cache_dir"] and settings["jax_enable_compilation_cache"])
 
 
 class _Origin(threading.local):
@@ -37,11 +42,7 @@ class _Origin(threading.local):
     def is_the_compiler(self) -> bool:
         if self.last_event in ("compile_requests_use_cache", "cache_misses"):
             return True
-        asked = (
-            jax.config.values["jax_compilation_cache_dir"]
-            and jax.config.values["jax_enable_compilation_cache"]
-        )
-        return not asked and self.last_event != "cache_hits"
+        return not jax_has_a_cache() and self.last_event != "cache_hits"
 
 
 _origin = _Origin()
@@ -61,6 +62,7 @@ def kept_executable(name: str, make: Callable[[], Compiled], inputs: Any, device
     slot = _slot(name)
     with slot.filling:
         if slot.executable is None:
+            helper.wait_for(name)
             slot.executable = _load(name, inputs, devices)
         if slot.executable is None:
             _origin.last_event = None

@@ -80,16 +80,19 @@ def _installation() -> str:
     return f"{source.hexdigest()};{versions};{sys.version};{platform.libc_ver()};{_processor()}"
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def _processor() -> str:
     """Compiled code uses every instruction that its processor has, and is cut up for its cores."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     kinds: list[str] = []
     with suppress(OSError):
         lines = Path("/proc/cpuinfo").read_text(errors="replace").splitlines()
         kinds = sorted(
             {line for line in lines if line.startswith(("model", "flags", "Features", "CPU part"))}
         )
-    return f"{sys.platform};{platform.machine()};{cores};{kinds or (platform.node(), platform.processor())}"
+    return f"{sys.platform};{platform.machine()};{cores()};{kinds or (platform.node(), platform.processor())}"
 
 
 def _spell(value: Any) -> str:

@@ -43,6 +43,10 @@ def _checksum(name: str, contents: bytes) -> bytes:
     return hashlib.sha256(name.encode() + contents).digest()
 
 
+def holds(name: str) -> bool:
+    return (place := folder()) is not None and os.path.exists(place / f"{name}{_SUFFIX}")
+
+
 def read(name: str) -> Any:
     """The value kept under this name, or None."""
     if (place := folder()) is None:

@@ -1,16 +1,17 @@
 """The one way that kernels are compiled. XLA's options are passed per call, and no JAX setting is changed."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, update_wrapper
+from functools import cache, lru_cache, partial, update_wrapper
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxmeta.engine.keeping import store
-from jaxmeta.engine.keeping.executables import kept_executable
-from jaxmeta.engine.keeping.naming import name_of
+from jaxmeta.engine.keeping import helper, store
+from jaxmeta.engine.keeping.executables import jax_has_a_cache, kept_executable
+from jaxmeta.engine.keeping.naming import cores, name_of
 from jaxmeta.engine.numerics.dtypes import is_tracing
+from jaxmeta.engine.tracing.meanwhile import do_chores
 
 # On a CPU, the older code generator compiles these kernels in half the time and runs them as fast, and
 # plain loops, in the widest vectors, beat the YNNPACK library on arrays that fit in the cache.
@@ -62,13 +63,21 @@ class Kernel:
         """`light` is for a call with little work to do. Under a caller's `jit`, its options apply."""
         if is_tracing():
             return self._inner(*arguments)
-        executable = self._kept(arguments, light)
-        return executable(*self._arrays(arguments)) if executable else self._jitted(light)(*arguments)
+        if name := self._name(arguments, light):
+            result = self._kept(name, arguments, light)(*self._arrays(arguments))
+        else:
+            result = self._jitted(light)(*arguments)
+        do_chores()
+        return result
 
     def prepare(self, *arguments: Any, light: bool = False) -> None:
-        """Get ready for a call with such arguments, without making it."""
-        if not self._kept(arguments, light):
-            self._jitted(light).lower(*arguments).compile()
+        """Have a spare core compile for a later call with such arguments, unless the kernel is kept."""
+        name = self._name(arguments, light)
+        # On an accelerator, a second process would claim memory.
+        spare = cores() > 1 and jax.default_backend() == "cpu"
+        if name and spare and not store.holds(name) and not jax_has_a_cache():
+            kernel = self._function, self._static, self._options
+            helper.start(name, partial(_keep, kernel, arguments, light, jax.config.values["jax_enable_x64"]))
 
     def _arrays(self, arguments: Sequence[Any]) -> list[Any]:
         return [argument for i, argument in enumerate(arguments) if i not in self._static]
@@ -80,20 +89,37 @@ class Kernel:
             self._outer[kind] = jax.jit(self._function, static_argnums=self._static, compiler_options=options)
         return self._outer[kind]
 
-    def _kept(self, arguments: Sequence[Any], light: bool) -> Any:
-        """The executable, unless the call is one that only `jax.jit` can tell from others."""
-        arrays, device = self._arrays(arguments), _default_device()
-        leaves, structure = jax.tree.flatten(arrays)
-        unusual = jax.config.values["jax_disable_jit"] or not jax.sharding.get_abstract_mesh().empty
+    def _name(self, arguments: Sequence[Any], light: bool) -> str | None:
+        """None for a call that only `jax.jit` can tell from others."""
+        device, (leaves, structure) = _default_device(), jax.tree.flatten(self._arrays(arguments))
+        settings = jax.config.values
+        unusual = settings["jax_disable_jit"] or not jax.sharding.get_abstract_mesh().empty
         if unusual or store.folder() is None or not all(_lies_on(device, leaf) for leaf in leaves):
             return None
-        shapes = [(str(kind.dtype), kind.shape, kind.weak_type) for kind in map(jax.typeof, leaves)]
-        static = {i: arguments[i] for i in self._static}
-        if name := name_of(self._function, self._options, light, static, structure, shapes, device):
-            return kept_executable(
-                name, lambda: self._jitted(light).lower(*arguments).compile(), arrays, [device]
-            )
-        return None
+        static, kinds = tuple(arguments[i] for i in self._static), tuple(map(jax.typeof, leaves))
+        return _call_name(self, light, structure, kinds, device, str(settings), *static)
+
+    def _kept(self, name: str, arguments: Sequence[Any], light: bool) -> Any:
+        def make() -> Any:
+            return self._jitted(light).lower(*arguments).compile()
+
+        return kept_executable(name, make, self._arrays(arguments), [_default_device()])
+
+
+@lru_cache(maxsize=256, typed=True)  # a name takes milliseconds, which a loop of short calls would feel
+def _call_name(
+    kernel: Kernel, light: bool, structure: Any, kinds: Any, device: Any, settings: str, *static: Any
+) -> str | None:
+    shapes = [(str(kind.dtype), kind.shape, kind.weak_type) for kind in kinds]
+    options = {**COMPILER_OPTIONS, **kernel._options}
+    return name_of(kernel._function, kernel._static, options, light, static, structure, shapes, device)
+
+
+def _keep(parts: tuple[Any, ...], arguments: Sequence[Any], light: bool, x64: bool) -> None:
+    kernel = Kernel(*parts)
+    with jax.enable_x64(x64):
+        if name := kernel._name(arguments, light):
+            kernel._kept(name, arguments, light)
 
 
 def _lies_on(device: Any, leaf: Any) -> bool:

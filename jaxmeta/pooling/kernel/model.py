@@ -5,7 +5,6 @@ cells. A sampler therefore meets one or two scales, and no funnel.
 """
 
 import math
-from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -18,36 +17,44 @@ from numpyro.infer.util import log_density
 from jaxmeta.pooling.kernel import likelihood
 from jaxmeta.pooling.kernel.design import against_control
 from jaxmeta.pooling.kernel.likelihood import HETEROGENEITY, Parts, Reduced
+from jaxmeta.pooling.kernel.scale_priors import Priors
 
 
-def crossed(priors: "Priors", cells: Reduced) -> list[Array]:
+def crossed(priors: Priors, cells: Reduced) -> list[Array]:
     """θ̂(j,k) = θ + β_j + γ_k + ε, with β_j ~ N(0, ω²) and γ_k ~ N(0, ξ²)."""
-    omega2 = priors.sample_variance("omega")
-    xi2 = priors.sample_variance("xi")
+    omega2 = sample_variance(priors, "omega")
+    xi2 = sample_variance(priors, "xi")
     numpyro.sample("cells", MixedNormal(cells, omega2, xi2), obs=cells.observed)
     return [omega2, xi2]
 
 
-def submodel(priors: "Priors", cells: Reduced, own_cells: Reduced) -> list[Array]:
+def submodel(priors: Priors, cells: Reduced, own_cells: Reduced) -> list[Array]:
     """θ̂(j,k) = θ_k + β_j + ε, β_j ~ N(0, ω²); and apart from it θ̂(j,j) = θ + δ_j + ε, δ_j ~ N(0, τ²)."""
-    omega2 = priors.sample_variance("omega")
-    tau2 = priors.sample_variance("tau")
+    omega2 = sample_variance(priors, "omega")
+    tau2 = sample_variance(priors, "tau")
     numpyro.sample("cells", MixedNormal(cells, omega2), obs=cells.observed)
     numpyro.sample("own_cells", MixedNormal(own_cells, tau2), obs=own_cells.observed)
     return [omega2, tau2]
 
 
-def classical(priors: "Priors", cells: Reduced) -> list[Array]:
+def classical(priors: Priors, cells: Reduced) -> list[Array]:
     """θ̂_k = θ + δ_k + ε, with δ_k ~ N(0, τ²)."""
-    tau2 = priors.sample_variance("tau")
+    tau2 = sample_variance(priors, "tau")
     numpyro.sample("cells", MixedNormal(cells, tau2), obs=cells.observed)
     return [tau2]
+
+
+def sample_variance(priors: Priors, name: str) -> Any:
+    """The square of the scale `name`, whether its prior is on it or on its square."""
+    if name in priors.sites:
+        return numpyro.sample(name, CutAtZero(priors.scales[name])) ** 2
+    return numpyro.sample(f"{name}2", CutAtZero(priors.scales[f"{name}2"]))
 
 
 MODELS: dict[str, Any] = {"crossed": crossed, "submodel": submodel, "classical": classical}
 
 
-def with_effects(model: str, priors: "Priors", parts: Parts, order: list[int]) -> None:
+def with_effects(model: str, priors: Priors, parts: Parts, order: list[int]) -> None:
     """A model, its heterogeneity, and its effects as functions of noise, with the populations in `order`."""
     variances, unit = jnp.stack(MODELS[model](priors, *parts)), parts[0].unit
     noise = [numpyro.sample(f"noise{i}", Normal().expand([p.noise_size])) for i, p in enumerate(parts)]
@@ -62,7 +69,7 @@ def with_effects(model: str, priors: "Priors", parts: Parts, order: list[int]) -
             numpyro.deterministic(name, value)
 
 
-def potential(model: str, priors: "Priors", parts: Parts, x: Array) -> Array:
+def potential(model: str, priors: Priors, parts: Parts, x: Array) -> Array:
     """Minus the log density of a model at the unconstrained point `x`."""
     values, log_slope = priors.constrain(x)
     return -log_density(MODELS[model], (priors, *parts), {}, values)[0] - log_slope
@@ -107,55 +114,3 @@ class CutAtZero(Distribution):
             return key, jnp.where(state[1] > 0, state[1], self.whole.sample(used, sample_shape))
 
         return lax.while_loop(lambda state: (state[1] <= 0).any(), redraw, (key, jnp.zeros(sample_shape)))[1]
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Recipe:
-    """A built-in prior. A distribution's own leaves change order between processes, and miss the cache."""
-
-    family: Any = field(metadata={"static": True})
-    arguments: tuple[Any, ...]
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Priors:
-    """The SD of an effect's normal prior, and a prior for each of the `sites`, such as "xi" or "xi2"."""
-
-    effect_sd: Any
-    given: tuple[Any, ...]
-    sites: tuple[str, ...] = field(metadata={"static": True})
-
-    @property
-    def scales(self) -> dict[str, Any]:
-        """The distribution of each site, before any cut at zero."""
-        return {
-            site: prior.family(*prior.arguments, validate_args=False) if isinstance(prior, Recipe) else prior
-            for site, prior in zip(self.sites, self.given, strict=True)
-        }
-
-    def sample_variance(self, name: str) -> Any:
-        """The square of the scale `name`, whether its prior is on it or on its square."""
-        if name in self.sites:
-            return numpyro.sample(name, CutAtZero(self.scales[name])) ** 2
-        return numpyro.sample(f"{name}2", CutAtZero(self.scales[f"{name}2"]))
-
-    def constrain(self, x: Array) -> tuple[dict[str, Array], Array]:
-        """The sites' values at an unconstrained point, and the log Jacobian up to a constant."""
-        values, log_slopes = zip(*map(_constrain, self.scales.values(), x), strict=True)
-        return dict(zip(self.sites, values, strict=True)), jnp.stack(log_slopes).sum()
-
-    def variances(self, x: Array) -> Array:
-        return jnp.stack([v if site.endswith("2") else v**2 for site, v in self.constrain(x)[0].items()])
-
-
-def _constrain(prior: Any, x: Array) -> tuple[Array, Array]:
-    """NumPyro's own transforms cannot take a traced upper bound that may be infinite."""
-    low = jnp.maximum(getattr(prior.support, "lower_bound", 0.0), 0.0)
-    high = getattr(prior.support, "upper_bound", None)
-    if high is None:
-        return low + jnp.exp(x), x
-    bounded = jnp.isfinite(high)
-    log_share = jnp.where(bounded, jax.nn.log_sigmoid(x), x)
-    return low + jnp.where(bounded, high - low, 1) * jnp.exp(log_share), 2 * log_share - x

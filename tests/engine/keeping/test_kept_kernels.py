@@ -14,10 +14,12 @@ import pytest
 
 from jaxmeta.engine.keeping import executables, store
 from jaxmeta.engine.tracing.compiling import compiled, xla_options
+from jaxmeta.engine.tracing.meanwhile import meanwhile
 
 SCRIPT = """
 import json, jax, numpy as np
 from jaxmeta.engine.tracing.compiling import compiled
+from jaxmeta.engine.tracing.meanwhile import meanwhile
 events, settings = [], dict(jax.config.values)
 jax.monitoring.register_event_duration_secs_listener(lambda *_, fun_name="", **more: events.append(fun_name))
 inverse = compiled(jax.numpy.linalg.inv)(np.array([[2.0, 1.0], [1.0, 1.0]]))
@@ -70,3 +72,13 @@ def test_only_options_that_exist_are_passed_and_none_to_a_gpu():
     options = xla_options({"xla_no_such_option": 1, "xla_backend_optimization_level": 1})
     assert "xla_no_such_option" not in options and options["xla_backend_optimization_level"] == 1
     assert xla_options(platform="gpu") == {}
+
+
+def test_chores_are_done_once_behind_a_kernel_and_their_errors_wait():
+    done, double = [], compiled(lambda x: 2 * x)
+    with meanwhile(lambda: done.append("no kernel ran")):
+        pass
+    with meanwhile(lambda: 1 / 0, lambda: done.append(int(double(4)))):
+        assert done == []
+        assert [double(1), double(2)] == [2, 4]
+    assert done == [8]

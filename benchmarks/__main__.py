@@ -15,7 +15,7 @@ SPEED = (
     "equations_speed",
     "survival_speed",
 )
-CHECKS = ("first_study_regression", "refusals", "damaged_files", "reconstruction")
+CHECKS = ("first_study_regression", "refusals", "damaged_files", "reconstruction", "single_precision")
 CALIBRATION = (
     "coverage",
     "calibration",

@@ -112,7 +112,7 @@ class PatientStudy:
     def size(self) -> float:
         return float(len(self.arm))
 
-    @property
+    @cached_property
     def treatments(self) -> tuple[int, ...]:
         return tuple(int(code) for code in np.unique(self.arm) if code >= 0)
 

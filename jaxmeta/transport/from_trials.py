@@ -60,7 +60,7 @@ def is_light(plan: Plan, studies: Studies | None) -> bool:
         return True
     refits = (plan.imputations or 1) * (plan.resamples if plan.variance == "bootstrap" else 1)
     terms = len(plan.design.terms) + 1
-    work = studies.rows.arm.size * len(studies.n) * refits * terms**2
+    work = studies.rows.outcome.size * len(studies.n) * refits * terms**2
     return work < _LIGHT_WORK
 
 

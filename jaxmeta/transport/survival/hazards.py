@@ -1,6 +1,8 @@
 """Cox models of two arms, apart from a cell: a trend in their hazard ratio, and arms of different trials."""
 
+from collections.abc import Iterable
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import jax
@@ -16,6 +18,8 @@ from jaxmeta.engine.tracing.compiling import compiled
 from jaxmeta.engine.whole_sample import moves, solve_whole
 from jaxmeta.equations.survival import Cox
 from jaxmeta.transport.survival.timeline import entries, most_events, tabulated, timelines
+
+_PAIRS_AT_ONCE = 16
 
 
 class HazardRatio(NamedTuple):
@@ -42,7 +46,6 @@ def hazard_ratio(patients: Times, weight: np.ndarray, efron: bool) -> HazardRati
     return HazardRatio(float(estimate), np.asarray(by_entry)[places], int(status))
 
 
-@compiled
 def _trend(totals: Array, counts: Array, squares: Array) -> Array:
     cox = Cox(efron=False)
     solution, _ = solve_whole(cox.equations(2), totals, counts)
@@ -62,12 +65,23 @@ def _trend(totals: Array, counts: Array, squares: Array) -> Array:
     return jnp.where(known, scores(table, solution.x)[1] ** 2 / variance, jnp.nan)
 
 
-@precise
-def trend_statistic(patients: Times, weight: np.ndarray, times: np.ndarray) -> float:
-    """χ² on one degree of freedom, for a log hazard ratio that is linear in one less the pooled curve.
+@compiled
+def _trends(tables: Array) -> Array:
+    return jax.lax.map(lambda three: _trend(*three), tables)
 
-    It is the score test of Grambsch and Therneau (1994), with a robust variance, as weights need.
+
+@precise
+def trend_statistics(pairs: Iterable[tuple[Times, np.ndarray, np.ndarray]]) -> np.ndarray:
+    """For each pair of arms, as its patients, their weights and its `times`, a χ² on one degree of freedom.
+
+    It is the score test of Grambsch and Therneau (1994) for a log hazard ratio that is linear in the pooled
+    curve, with a robust variance, as weights need.
     """
-    places = entries(patients, (0, 1), times, 2)
-    tables = (tabulated(places, times, 2, part) for part in (weight, weight > 0, weight**2))
-    return float(_trend(*tables, light=True))
+    statistics, pairs = [], iter(pairs)
+    while batch := list(islice(pairs, _PAIRS_AT_ONCE)):
+        tables = np.zeros((_PAIRS_AT_ONCE, 3, 4 * len(batch[0][2])))
+        for three, (patients, weight, times) in zip(tables, batch, strict=False):
+            places = entries(patients, (0, 1), times, 2)
+            three[:] = [tabulated(places, times, 2, part) for part in (weight, weight > 0, weight**2)]
+        statistics += list(np.asarray(_trends(tables, light=True))[: len(batch)])
+    return np.array(statistics, float)

@@ -1,6 +1,6 @@
 """Each cell's patients with their times and weights, and the tables and warnings that they give."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -13,9 +13,10 @@ from jaxmeta.data.text import listed
 from jaxmeta.data.trials import PatientStudy, Times, Trials
 from jaxmeta.design.options import Options
 from jaxmeta.errors import InputError, require_choice
+from jaxmeta.transport.cell_table import LABELS
 from jaxmeta.transport.fitted_cells import FittedCells
 from jaxmeta.transport.survival.curves import Curve, kaplan_meier, median_of
-from jaxmeta.transport.survival.hazards import trend_statistic
+from jaxmeta.transport.survival.hazards import trend_statistics
 from jaxmeta.transport.survival.timeline import timelines
 
 _UNEQUAL_FOLLOW_UP = 1.5  # the longest over the shortest
@@ -84,18 +85,27 @@ class WeightedTimes:
         columns = ["target", "source", "arm", "median", "lower", "upper", "events", "follow_up"]
         return pd.DataFrame(rows, columns=columns)
 
-    def proportional_hazards(self, own_only: bool = False) -> pd.DataFrame:
-        rows, names = [], self.trials.treatments
-        for target, source in [(name, name) for name in self._times] if own_only else self._cells():
-            weight, (arm, time, event) = self._weights(target, source), self._times[source]
-            for baseline, treatment in combinations(np.unique(arm), 2):
-                pair = (arm == baseline) | (arm == treatment)
-                patients = Times((arm == treatment)[pair].astype(int), time[pair], event[pair])
-                statistic = trend_statistic(patients, weight[pair], self._timelines[source])
-                rows.append(
-                    (target, source, names[treatment], names[baseline], statistic, chdtrc(1, statistic))
-                )
-        table = pd.DataFrame(rows, columns=["target", "source", "treatment", "baseline", "statistic", "p"])
+    def _trends(self, cells: Iterable[tuple[str, str]]) -> tuple[list[tuple[str, ...]], np.ndarray]:
+        """The target, source, treatment and baseline of each pair of arms, and its statistic."""
+        labels, names = [], self.trials.treatments
+
+        def pairs() -> Iterator[tuple[Times, np.ndarray, np.ndarray]]:
+            for target, source in cells:
+                weight, (arm, time, event) = self._weights(target, source), self._times[source]
+                for baseline, treatment in combinations(np.unique(arm), 2):
+                    labels.append((target, source, names[treatment], names[baseline]))
+                    pair = (arm == baseline) | (arm == treatment)
+                    patients = Times(1 * (arm == treatment)[pair], time[pair], event[pair])
+                    yield patients, weight[pair], self._timelines[source]
+
+        statistics = trend_statistics(pairs())
+        return labels, statistics
+
+    def proportional_hazards(self) -> pd.DataFrame:
+        labels, statistics = self._trends(self._cells())
+        table = pd.DataFrame(labels, columns=list(LABELS)).assign(
+            statistic=statistics, p=chdtrc(1, statistics)
+        )
         return table if self.trials.network else table.drop(columns=["treatment", "baseline"])
 
     def follow_up_of(self, source: str) -> str:
@@ -106,8 +116,8 @@ class WeightedTimes:
 
     def notes(self, cells: pd.DataFrame) -> Iterator[str]:
         """Warnings on the trials behind these cells."""
-        used = [name for name in self._times if name in set(cells["source"])]
-        if short := list(dict.fromkeys(cells["source"][cells["status"] == "beyond_follow_up"])):
+        used = sorted(self._times.keys() & set(cells["source"].unique()))
+        if short := list(cells["source"][cells["status"] == "beyond_follow_up"].unique()):
             yield (
                 f"The horizon is {self.options.horizon:g}, but {'; '.join(map(self.follow_up_of, short))}. "
                 "A curve is not carried on flat: choose an earlier horizon, and check the unit of time."
@@ -129,16 +139,16 @@ class WeightedTimes:
 
     def _on_hazard_ratios(self, used: list[str]) -> Iterator[str]:
         remedy = "measure='rmst_diff' with a common horizon does not depend on that."
-        ends = pd.Series({name: self._times[name].time.max() for name in used}, dtype=float)
-        if ends.max() > _UNEQUAL_FOLLOW_UP * ends.min():
+        ends = sorted((self._times[name].time.max(), name) for name in used)
+        if ends and ends[-1][0] > _UNEQUAL_FOLLOW_UP * ends[0][0]:
             yield (
-                f"Follow-up runs to {ends.min():g} in {ends.idxmin()!r} and to {ends.max():g} in "
-                f"{ends.idxmax()!r}. A hazard ratio depends on how long a trial ran, so trials can differ by "
+                f"Follow-up runs to {ends[0][0]:.4g} in {ends[0][1]!r} and to {ends[-1][0]:.4g} in "
+                f"{ends[-1][1]!r}. A hazard ratio depends on how long a trial ran, so trials can differ by "
                 f"that alone. {remedy}"
             )
-        tests = self.proportional_hazards(own_only=True)
-        tests = tests[tests["source"].isin(used)].dropna()
-        if len(found := tests[tests["p"] * len(tests) < _FALSE_ALARMS].groupby("source")["p"].min()):
+        labels, statistics = self._trends((name, name) for name in used)
+        chances, least = chdtrc(1, statistics), _FALSE_ALARMS / max(1, np.isfinite(statistics).sum())
+        if found := {labels[i][1]: chances[i] for i in np.argsort(-chances) if chances[i] < least}:
             yield (
                 "The hazards are not proportional in "
                 f"{', '.join(f'{name!r} (p = {p:.2g})' for name, p in found.items())}. The hazard ratio is "

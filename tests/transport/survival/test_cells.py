@@ -7,10 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import chi2
+from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import jaxmeta as jm
+from jaxmeta.data.trials import Times
 from jaxmeta.engine.status import Status
+from jaxmeta.transport.survival.hazards import trend_statistics
 from tests.transport.samples import assert_same, cells, noted, quietly
 from tests.transport.survival.samples import (
     HORIZON,
@@ -88,8 +92,6 @@ def test_published_times_give_the_own_cell_of_their_rows(options):
     np.testing.assert_allclose(*(table.loc[name, name]["estimate"] for name in "BC"), atol=1e-9)
     np.testing.assert_allclose(*(cov.loc[(name, name), (name, name)] for name in "BC"), atol=1e-9)
     if not options:
-        from statsmodels.duration.hazard_regression import PHReg
-
         own = rows.query("study == 'B'")
         peer = PHReg(own["time"], np.eye(4)[own["arm"]][:, 1:], own["event"], ties="efron").fit()
         np.testing.assert_allclose(table.loc["B", "B"]["estimate"], peer.params, atol=1e-7)
@@ -135,20 +137,15 @@ def test_curves_medians_and_their_bands():
 
 
 def test_the_check_of_proportional_hazards_keeps_its_level_and_finds_crossing_curves():
-    from scipy.stats import chi2
-
-    from jaxmeta.data.trials import Times
-    from jaxmeta.transport.survival.hazards import trend_statistic
-
     random, arm, grid = np.random.default_rng(0), np.arange(240) % 2, np.append(np.arange(255) / 50, np.inf)
 
-    def rejects(shape):
+    def trial(shape):
         time = np.floor(50 * random.weibull(np.where(arm, shape, 1)) * np.exp(0.5 * arm)) / 50
         patients = Times(arm, np.minimum(time, 2), 1.0 * (time < 2))
-        return trend_statistic(patients, np.exp(random.normal(0, 0.6, 240)), grid) > chi2.isf(0.05, 1)
+        return patients, np.exp(random.normal(0, 0.6, 240)), grid
 
-    assert 0.03 < np.mean([rejects(1) for _ in range(1500)]) < 0.075
-    assert np.mean([rejects(2.5) for _ in range(50)]) > 0.9
+    assert 0.03 < np.mean(trend_statistics(map(trial, [1] * 1500)) > chi2.isf(0.05, 1)) < 0.075
+    assert np.mean(trend_statistics(map(trial, [2.5] * 50)) > chi2.isf(0.05, 1)) > 0.9
 
 
 def test_crossing_hazards_are_warned_of():

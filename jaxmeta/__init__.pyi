@@ -23,6 +23,9 @@ from .pooling.pool import pooling_model as pooling_model
 from .pooling.pooled import Pooled as Pooled
 from .pooling.pooled_arrays import PooledArrays as PooledArrays
 from .pooling.sensitivity import leave_one_covariate_out as leave_one_covariate_out
+from .regression.ml_nmr import ml_nmr as ml_nmr
+from .regression.results.regression import Regression as Regression
+from .regression.results.regression_arrays import RegressionArrays as RegressionArrays
 from .report.plots.effects import plot_effects as plot_effects
 from .report.plots.effects import plot_heterogeneity as plot_heterogeneity
 from .report.plots.effects import plot_populations as plot_populations

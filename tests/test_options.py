@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import pytest
 
 import jaxmeta as jm
-from jaxmeta.cli import aggregate_table, analyze
+from jaxmeta.cli import aggregate_table, analyze, ml_nmr
 from jaxmeta.options import Declared, at_least, option, takes
 
 FLAGS = [
@@ -17,6 +17,8 @@ FLAGS = [
     (analyze.analyze, "standardize"),
     (analyze.analyze, "pool"),
     (analyze.pool_again, "pool"),
+    (ml_nmr.ml_nmr, "read_trials"),
+    (ml_nmr.ml_nmr, "ml_nmr"),
     (aggregate_table.summarize, "summarize"),
     (aggregate_table.convert, "read_baseline_table"),
 ]
@@ -27,7 +29,7 @@ def keywords(function):
     return {one.name: one.default for one in parameters if one.kind is one.KEYWORD_ONLY}
 
 
-@pytest.mark.parametrize("name", ["read_trials", "summarize", "standardize", "pool"])
+@pytest.mark.parametrize("name", ["read_trials", "summarize", "standardize", "pool", "ml_nmr"])
 def test_a_signature_has_the_declared_options_and_defaults(name):
     function = getattr(jm, name)
     declared = [one for kind in function.declared for one in kind.declarations()]

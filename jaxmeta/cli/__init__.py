@@ -14,7 +14,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxmeta import __version__
-from jaxmeta.cli import aggregate_table, analyze, simulate
+from jaxmeta.cli import aggregate_table, analyze, ml_nmr, simulate
 from jaxmeta.cli.flags import in_flags, say
 from jaxmeta.errors import InputError, JaxmetaWarning
 
@@ -24,6 +24,7 @@ app = typer.Typer(
 app.command("demo")(analyze.demo)
 app.command("analyze")(analyze.analyze)
 app.command("pool")(analyze.pool_again)
+app.command("ml-nmr")(ml_nmr.ml_nmr)
 app.command("summarize")(aggregate_table.summarize)
 app.command("convert")(aggregate_table.convert)
 app.command("reconstruct")(aggregate_table.reconstruct)

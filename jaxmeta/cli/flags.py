@@ -19,8 +19,17 @@ from jaxmeta.design.options import Options
 from jaxmeta.errors import InputError
 from jaxmeta.options import Declared, Option
 from jaxmeta.pooling.options import Options as PoolOptions
+from jaxmeta.regression.options import Options as RegressionOptions
 
-_DECLARED = (TrialsRequest, SummaryRequest, TableRequest, FileOptions, Options, PoolOptions)
+_DECLARED = (
+    TrialsRequest,
+    SummaryRequest,
+    TableRequest,
+    FileOptions,
+    Options,
+    PoolOptions,
+    RegressionOptions,
+)
 _OPTIONS = "|".join(option.name for kind in _DECLARED for option in kind.declarations())
 _TEXT = r"""'[^'\n]*'|"[^"\n]*\""""
 _VALUE = rf"{_TEXT}|\[(?:{_TEXT})\]|\{{(?:{_TEXT}): (?:{_TEXT}|\d+)\}}|True|\d+(?:\.\d+)?"
@@ -28,6 +37,8 @@ _ARGUMENT = re.compile(rf"(?<=[ (])({_OPTIONS})=(?:({_VALUE})|(?=[ .,;)]|$))")
 _PHRASES = {
     "read_trials(..., network=True)": "--network",
     "as in {'name': table}": "as in --ipd NAME=FILE",
+    "modifiers=[]": "--modifiers ''",
+    "consistency=True": "--consistency",
     "anchored_only=False": "--no-anchored-only",
 }
 Command = Callable[..., None]

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -73,6 +73,24 @@ _drawn: WeakKeyDictionary[Effects, dict[Callable[..., Any], list[str]]] = WeakKe
 def render_page(result: Result, about: Mapping[str, Any], run: Run) -> str:
     """The page of a result. `about` is the head of its `run.json`."""
     effects = effects_of(result)
+    pooled = result if isinstance(result, Pooled) else None
+    return filled_page(
+        lambda: _plots(result),
+        title=wording.title(effects, run),
+        notice=SYNTHETIC if SYNTHETIC in effects.notes else "",
+        answer=wording.answer(result, run),
+        leads=max(len(run.comparisons), 1),
+        warnings=[note for note in about["warnings"] if note != SYNTHETIC],
+        tables=[table for section in SECTIONS for table in section(result, run)],
+        assumptions=list(wording.assumptions(result)),
+        priors=pooled.priors if pooled else "Nothing was pooled, so there are no priors.",
+        fit=_fit(pooled) if pooled else "",
+        about=about,
+    )
+
+
+def filled_page(draw: Callable[[], Iterable[tuple[str, str, list[str]]]], **parts: Any) -> str:
+    """The template with these parts. `draw` gives each plot's title, caption and pictures."""
     environment = Environment(
         loader=PackageLoader("jaxmeta.report", "."),
         autoescape=True,
@@ -82,21 +100,8 @@ def render_page(result: Result, about: Mapping[str, Any], run: Run) -> str:
     )
     with style.context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        plots = list(_plots(result))
-    pooled = result if isinstance(result, Pooled) else None
-    return environment.get_template("page.html").render(
-        title=wording.title(effects, run),
-        notice=SYNTHETIC if SYNTHETIC in effects.notes else "",
-        answer=wording.answer(result, run),
-        leads=max(len(run.comparisons), 1),
-        warnings=[note for note in about["warnings"] if note != SYNTHETIC],
-        plots=plots,
-        tables=[table for section in SECTIONS for table in section(result, run)],
-        assumptions=list(wording.assumptions(result)),
-        priors=pooled.priors if pooled else "Nothing was pooled, so there are no priors.",
-        fit=_fit(pooled) if pooled else "",
-        about=about,
-    )
+        plots = list(draw())
+    return environment.get_template("page.html").render(plots=plots, **parts)
 
 
 def _plots(result: Result) -> Iterator[tuple[str, str, list[str]]]:

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from functools import partial
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,11 @@ from jaxmeta.report.results import Run
 from jaxmeta.report.survival_curves import loaded_curves
 from jaxmeta.transport.effects import Effects
 
+if TYPE_CHECKING:
+    from jaxmeta.regression.results.regression import Regression
+
 FORMAT_VERSION = 2
+REGRESSION = "ml_nmr"  # the `kind` of a record in the format of `report/regression/record.py`
 _PACKAGES = ("jax", "jaxlib", "jaxopt", "numpyro", "numpy", "scipy", "pandas", "formulaic")
 _AS_THEY_ARE = ("level", "network", "outcome", "outcome_sd", "options", "inputs")
 # Loaded effects carry the direction of their ranks among their tables, so that saving them again keeps it.
@@ -57,18 +61,23 @@ def record_text(about: Mapping[str, Any], effects: Effects) -> str:
     return json.dumps(head, indent=2, allow_nan=False).removesuffix("\n}") + f',\n  "effects": {body}\n}}\n'
 
 
-def load(path: StrPath) -> Effects | pd.DataFrame:
+def load(path: StrPath) -> "Effects | Regression | pd.DataFrame":
     """The effects saved in a folder, or in its `run.json`, exactly as they were.
 
     They can be pooled, plotted and saved again. The patients' weights are never saved, and Kaplan-Meier
     curves only as coarsely as a figure prints them.
-    A simulation's checkpoint gives the table of its finished replications.
+    A saved `Regression` comes back as one. A simulation's checkpoint gives its finished replications.
     """
     if _is_database(path):
         from jaxmeta.simulation.runner.checkpoint import read_checkpoint
 
         return read_checkpoint(path)
-    return effects_in(*read_record(path))
+    name, record = _parsed(path)
+    if record.get("kind") == REGRESSION:
+        from jaxmeta.report.regression.record import regression_in
+
+        return regression_in(name, record)
+    return effects_in(*_checked(name, record))
 
 
 def _is_database(path: StrPath) -> bool:
@@ -144,6 +153,10 @@ def _texts(values: Any) -> tuple[str, ...]:
 
 def read_record(path: StrPath) -> tuple[str, dict[str, Any]]:
     """A record's file name and its checked content."""
+    return _checked(*_parsed(path))
+
+
+def _parsed(path: StrPath) -> tuple[str, dict[str, Any]]:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Give the folder of a saved result, not {type(path).__name__}.")
     given = Path(os.path.expanduser(path))
@@ -151,11 +164,20 @@ def read_record(path: StrPath) -> tuple[str, dict[str, Any]]:
     content = read_bytes(name)
     try:
         record = json.loads(content)
-        version = record["format_version"]
+        record["format_version"]
     except (ValueError, KeyError, TypeError, RecursionError):
         raise InputError(
             f"{name} is not a saved jaxmeta result, or it is damaged. Give a folder with a whole {RECORD}."
         ) from None
+    return name, record
+
+
+def _checked(name: str, record: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    if record.get("kind") == REGRESSION:
+        raise InputError(
+            f"{name} holds a network meta-regression, which has no effects to pool. jm.load opens it."
+        )
+    version = record["format_version"]
     if version not in range(1, FORMAT_VERSION + 1) or version is True:
         raise InputError(
             f"{name} has format version {version!r}, and jaxmeta {__version__} reads versions "

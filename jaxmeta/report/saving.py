@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -16,21 +16,38 @@ from jaxmeta.report.results import Result, Run, effects_of, weight_quantiles
 from jaxmeta.report.survival_curves import coarse_curves, has_curves
 from jaxmeta.transport.effects import Effects
 
+if TYPE_CHECKING:
+    from jaxmeta.regression.results.regression import Regression
+
 
 def save(
-    result: Result,
+    result: "Result | Regression",
     folder: StrPath,
     *,
     leave_one_trial_out: pd.DataFrame | None = None,
     leave_one_covariate_out: pd.DataFrame | None = None,
     best: str | None = None,
+    measure: Any = None,
+    baselines: Mapping[Any, Any] | None = None,
+    beside: Pooled | None = None,
 ) -> None:
     """Write the files of `jaxmeta analyze` for pooled or unpooled effects. None holds a patient's row.
 
     They replace an earlier result in the folder, whole or not at all, and never a file of your own. The
     sensitivity tables, where given, join the files and the report. `best` says whether a network's rank 1
     has the "highest" or "lowest" outcome: by default as it was saved for loaded effects, else the highest.
+
+    A `Regression` gives the files of `jaxmeta ml-nmr`. Its marginal effects are in `measure`, or in that of a
+    pooled result to show `beside` them. `baselines` maps populations to the `baseline` of its `outcomes`.
     """
+    if not isinstance(result, Effects | Pooled):
+        from jaxmeta.report.regression.saving import save_regression
+
+        if leave_one_trial_out is not None or leave_one_covariate_out is not None:
+            raise InputError("The leave-one-out tables go with the result of standardize or pool.")
+        return save_regression(result, folder, best, measure, baselines, beside)
+    if not (measure is None and baselines is None and beside is None):
+        raise InputError("measure, baselines and beside are for saving the result of ml_nmr.")
     effects = effects_of(result)
     best = saved_best(effects) if best is None else best
     require_choice("best", best, ("highest", "lowest"))

@@ -79,6 +79,8 @@ def estimates(result: Any, level: float, prefix: str = "") -> Iterator[Named]:
             yield Named(name, result.cell(target, source, treatment))
     elif hasattr(result, "population_status"):  # `PooledArrays`, which is slow to import
         yield from estimates(_pooled(result), level, prefix)
+    elif hasattr(result, "structure") and hasattr(result, "parameter"):  # `RegressionArrays`, likewise
+        yield from estimates({name: result.parameter(name) for name in result.names}, level, prefix)
     elif prefix and isinstance(result, jax.Array | np.ndarray | np.generic | int | float):
         yield Named(prefix, Estimate(result, None, None, None))
     else:

@@ -1,0 +1,1 @@
+"""Multilevel network meta-regression: `ml_nmr` and its results."""

@@ -1,0 +1,1 @@
+"""What a fit gives: `Regression` for tables, and `RegressionArrays` under `jit`."""

@@ -1,0 +1,1 @@
+"""From trials to the model: the evidence, its parameters, their priors and the integration points."""

@@ -1,0 +1,1 @@
+"""The files of a network meta-regression: its tables, its page and its record."""

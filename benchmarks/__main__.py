@@ -14,6 +14,7 @@ SPEED = (
     "jackknife_cost",
     "equations_speed",
     "survival_speed",
+    "ml_nmr_speed",
 )
 CHECKS = ("first_study_regression", "refusals", "damaged_files", "reconstruction", "single_precision")
 CALIBRATION = (
@@ -24,6 +25,7 @@ CALIBRATION = (
     "equations_solved",
     "equations_calibration",
     "survival_coverage",
+    "ml_nmr_methods",
 )
 
 

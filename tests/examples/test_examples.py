@@ -80,3 +80,12 @@ def test_the_comparison_of_estimators_shows_bias_only_where_both_models_are_wron
     relies_on_outcome = summary["analysis"].str.startswith("gcomp") & (summary["wrong"] == "outcome")
     assert (errors[(summary["wrong"] != "both") & ~relies_on_outcome] < 3.5).all()
     assert (errors[summary["wrong"] == "both"] > 3.5).all()
+
+
+@pytest.mark.long
+def test_the_regression_of_psoriasis_is_multinmas_in_the_datas_own_units(run, shared):
+    names = run("ml_nmr", str(shared / "psoriasis_network"))
+    found = names["regression"].contrasts("FIXTURE")[:5]
+    np.testing.assert_array_less(
+        abs(found["mean"] - [1.66, 3.03, 2.62, 2.22, 2.52]), 0.005 + 0.15 * found["sd"]
+    )

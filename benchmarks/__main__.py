@@ -16,7 +16,14 @@ SPEED = (
     "survival_speed",
     "ml_nmr_speed",
 )
-CHECKS = ("first_study_regression", "refusals", "damaged_files", "reconstruction", "single_precision")
+CHECKS = (
+    "first_study_regression",
+    "refusals",
+    "damaged_files",
+    "accelerator",
+    "reconstruction",
+    "single_precision",
+)
 CALIBRATION = (
     "coverage",
     "calibration",

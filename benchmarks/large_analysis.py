@@ -14,20 +14,23 @@ import pandas as pd
 _STROKE = Path(__file__).parents[2] / "shared" / "data" / "stroke"
 
 
+def synthetic_rows(trials: int, patients: int, covariates: int) -> tuple[pd.DataFrame, list[str]]:
+    """Trials of unequal sizes with a continuous outcome `y`, and the covariates' names."""
+    random = np.random.default_rng(0)
+    study = random.choice(trials, patients, p=random.dirichlet(np.full(trials, 10)))
+    arm = random.integers(0, 2, patients)
+    values = random.normal(0, 0.15, (trials, covariates))[study] + random.normal(size=(patients, covariates))
+    score, version = values.sum(1) / np.sqrt(covariates), random.normal(0, 0.15, trials)[study]
+    y = score + arm * (0.5 + version + 0.5 * score) + random.normal(size=patients)
+    names = [f"x{i}" for i in range(covariates)]
+    return pd.DataFrame(values, columns=names).assign(study=study, arm=arm, y=y), names
+
+
 def _analyse(patients: int, variance: str) -> None:
     """50 synthetic trials, all with rows, and ten covariates: 2,500 cells, pooled by NUTS."""
     import jaxmeta as jm
 
-    random = np.random.default_rng(0)
-    study, arm = (
-        random.choice(50, patients, p=random.dirichlet(np.full(50, 10))),
-        random.integers(0, 2, patients),
-    )
-    covariates = random.normal(0, 0.15, (50, 10))[study] + random.normal(size=(patients, 10))
-    score = covariates.sum(1) / np.sqrt(10)
-    y = score + arm * (0.5 + random.normal(0, 0.15, 50)[study] + 0.5 * score) + random.normal(size=patients)
-    names = [f"x{i}" for i in range(10)]
-    rows = pd.DataFrame(covariates, columns=names).assign(study=study, arm=arm, y=y)
+    rows, names = synthetic_rows(50, patients, 10)
     effects = jm.standardize(jm.read_trials(rows, outcome="y", covariates=names), variance=variance)
     if (effects.to_frame()["status"] != "ok").any() or jm.pool(effects).status != "ok":
         sys.exit("The analysis failed.")

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import scipy.linalg  # noqa: F401 (loads the BLAS whose threads are limited below)
-from threadpoolctl import threadpool_limits
 
 import jaxmeta as jm
+from jaxmeta.engine.hardware import one_thread
 from jaxmeta.engine.tracing.compiling import compiled
 from jaxmeta.equations.measures import MEASURES
 from jaxmeta.simulation.studies import pipeline
@@ -150,8 +150,7 @@ def replicate(design: Any, settings: dict[str, Any], replications: int, *methods
 
     rows = []
     for setting, value in settings.items():
-        # On matrices this small, BLAS's threads only wait for each other.
-        with jax.enable_x64(True), threadpool_limits(1):
+        with jax.enable_x64(True), one_thread():
             keys = jax.random.split(jax.random.key(1), _MOST)[:replications]
             found = [jax.device_get(replication(key, value)) for key in keys]
         for method in methods:

@@ -1,8 +1,8 @@
 """Call the kernel on labelled contrasts, and turn what it finds into messages."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, suppress
-from functools import cache, partial
+from contextlib import suppress
+from functools import partial
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import lapack
 from scipy.sparse import issparse
-from threadpoolctl import ThreadpoolController
 
+from jaxmeta.engine.hardware import one_thread
 from jaxmeta.engine.numerics.dtypes import as_key, is_tracing, precise
 from jaxmeta.engine.numerics.lapack import without_deadlock
 from jaxmeta.engine.status import Status
@@ -53,12 +53,6 @@ def _fit(plan: Plan, *arrays: Any) -> Result:
 QUICK_TO_COMPILE = {"xla_backend_optimization_level": 1}
 _kernel = compiled(_fit, static_argnums=0, compiler_options=QUICK_TO_COMPILE)
 _LIGHT_WORK = 3e6
-_libraries = cache(ThreadpoolController)
-
-
-def one_thread() -> AbstractContextManager[Any]:
-    """BLAS threads spin between the many small factorizations, and on a busy machine that takes minutes."""
-    return _libraries().limit(limits=1, user_api="blas")
 
 
 def _is_light(plan: Plan, design: Design, estimate: Any, *_: Any) -> bool:

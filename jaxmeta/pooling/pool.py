@@ -5,6 +5,7 @@ from typing import Any, Concatenate, ParamSpec, Protocol, cast, overload
 
 import jax
 
+from jaxmeta.engine.hardware import one_thread
 from jaxmeta.engine.numerics.dtypes import as_float, is_tracing, precise
 from jaxmeta.engine.tracing.compiling import compiled
 from jaxmeta.errors import InputError, warn
@@ -17,7 +18,6 @@ from jaxmeta.pooling.fitting import (
     fit_arrays,
     fit_contrasts,
     kernel_arguments,
-    one_thread,
     overlap_notes,
     warn_of_memory,
 )

@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, Var
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from jaxmeta.engine.hardware import Hardware, assuming, current_hardware
 from jaxmeta.engine.keeping.executables import keep, recall
 from jaxmeta.engine.keeping.naming import name_of
 from jaxmeta.errors import InputError
@@ -25,9 +26,14 @@ _retracing = jax.make_user_context(None)
 
 
 @contextmanager
-def settings(precision: str) -> Iterator[None]:
-    """The JAX settings that results depend on, for this thread only."""
-    with jax.enable_x64(precision == "float64"), jax.threefry_partitionable(True):
+def settings(precision: str, hardware: Hardware | None = None) -> Iterator[None]:
+    """The JAX settings that results depend on, and the hardware to trace for, in this thread only."""
+    with (
+        jax.enable_x64(precision == "float64"),
+        jax.threefry_partitionable(True),
+        jax.default_matmul_precision("highest"),
+        assuming(hardware or current_hardware()),
+    ):
         yield
 
 
@@ -51,6 +57,7 @@ class Program:
     unnamed: tuple[str, ...]
     fingerprint: Fingerprint
     precision: str
+    hardware: Hardware
     arguments: int
     shape: tuple[int, ...]
 
@@ -62,7 +69,7 @@ class Program:
 def _name(design: Design, scenario: Scenario, traced: Mapping[str, np.ndarray]) -> str | None:
     fixed = {name: value for name, value in scenario.items() if name not in traced}
     shapes = {name: (value.dtype, value.shape) for name, value in traced.items()}
-    with settings(design.precision):
+    with settings(design.precision, design.hardware):
         return name_of(trace, design if design.truth_varies else replace(design, truth=None), fixed, shapes)
 
 
@@ -104,7 +111,7 @@ def trace(design: Design, scenario: Scenario, traced: Mapping[str, np.ndarray]) 
             rows = jnp.concatenate([rows, truth[:, None]], 1)
         return rows
 
-    with settings(design.precision):
+    with settings(design.precision, design.hardware):
         try:
             jaxpr = jax.make_jaxpr(replicate)(np.zeros(3, np.uint32), np.int32(0), *map(traced.get, names))
         except (TypeError, IndexError) as error:
@@ -126,6 +133,7 @@ def trace(design: Design, scenario: Scenario, traced: Mapping[str, np.ndarray]) 
         tuple(unnamed),
         fingerprint(jaxpr),
         design.precision,
+        design.hardware,
         len(jaxpr.in_avals),
         jaxpr.out_avals[0].shape,
     )
@@ -151,7 +159,7 @@ def check_randomness(
     def uses_key(closed: ClosedJaxpr) -> bool:
         return dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals))[1][0]
 
-    with settings(design.precision):
+    with settings(design.precision, design.hardware):
         first = traced_data()
         with _retracing(object()):
             second = traced_data()

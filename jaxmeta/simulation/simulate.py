@@ -11,13 +11,14 @@ import pandas as pd
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn, TimeRemainingColumn
 
+from jaxmeta.engine.hardware import one_thread
 from jaxmeta.errors import InputError, require_choice, require_fraction, suggestion, warn
 from jaxmeta.simulation.estimates import ScenarioResults
 from jaxmeta.simulation.result import Simulation, summary_table
 from jaxmeta.simulation.runner.checkpoint import Checkpoint
 from jaxmeta.simulation.runner.chunks import Job, Plan, make_jobs
 from jaxmeta.simulation.runner.dask_cluster import run_cluster
-from jaxmeta.simulation.runner.devices import run_local, single_threaded_blas
+from jaxmeta.simulation.runner.devices import run_local
 from jaxmeta.simulation.scenarios import label_scenarios, read_scenarios
 from jaxmeta.simulation.user_functions import read_design
 
@@ -71,7 +72,8 @@ def simulate(
     _check_places(checkpoint, client, devices, threads)
     traced, average = (tuple([names] if isinstance(names, str) else names) for names in (traced, average))
     rows = read_scenarios(scenarios)
-    design = read_design(generate, analysis, truth, rows[0], level, precision)
+    devices = jax.local_devices() if devices is None else devices
+    design = read_design(generate, analysis, truth, rows[0], level, precision, devices[0])
     jobs: list[Job] = []
 
     def prepared() -> Iterator[Job]:
@@ -82,11 +84,11 @@ def simulate(
 
     def run(queue: Iterable[Job], finished: Callable[[Job, range], None] = lambda job, span: None) -> None:
         if client is None:
-            run_local(queue, finished, jax.local_devices() if devices is None else devices, threads)
+            run_local(queue, finished, devices, threads)
         else:
-            run_cluster(queue, finished, design, client)
+            run_cluster(queue, finished, design, client, checkpoint)
 
-    with single_threaded_blas(), ExitStack() as stack:
+    with one_thread(), ExitStack() as stack:
         queue: Iterable[Job] = prepared()
         store, resumed = None, 0
         if checkpoint is not None:
@@ -127,7 +129,7 @@ def _check_places(checkpoint: Any, client: Any, devices: Any, threads: int | Non
     if client is not None and not hasattr(client, "nthreads"):
         raise InputError("client must be a Dask client, such as distributed.Client(address).")
     if client is not None and (devices is not None or threads is not None):
-        raise InputError("With a client, each worker uses its own devices and threads. Leave those out.")
+        raise InputError("With a client, each worker uses its own device and threads. Leave those out.")
     if devices is not None:
         listed = isinstance(devices, Sequence) and all(isinstance(d, jax.Device) for d in devices)
         if not listed or not devices or len(set(devices)) < len(devices):

@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from jaxmeta.engine.hardware import Hardware, current_hardware
 from jaxmeta.errors import InputError, suggestion
 from jaxmeta.simulation.scenarios import Scenario
 
@@ -29,13 +30,17 @@ class Call:
 
 @dataclass(frozen=True)
 class Design:
-    """`analyses` pairs each with whether it takes a key; a lone analysis has the name ""."""
+    """`analyses` pairs each with whether it takes a key; a lone analysis has the name "".
+
+    Its functions are traced for `hardware`.
+    """
 
     generate: Call
     analyses: Mapping[str, tuple[Call, bool]]
     truth: Call | Mapping[str, Any] | None
     level: float
     precision: str
+    hardware: Hardware
 
     @property
     def truth_varies(self) -> bool:
@@ -43,7 +48,13 @@ class Design:
 
 
 def read_design(
-    generate: Any, analysis: Any, truth: Any, names: Collection[str], level: float, precision: str
+    generate: Any,
+    analysis: Any,
+    truth: Any,
+    names: Collection[str],
+    level: float,
+    precision: str,
+    device: Any = None,
 ) -> Design:
     """Match the scenarios' `names` to the functions' arguments."""
     if "data" in names or "key" in names:
@@ -65,7 +76,7 @@ def read_design(
                 f"The scenarios give {name!r}, but neither generate, the analysis nor truth has an argument "
                 f"of that name.{suggestion(name, known)}"
             )
-    return Design(maker, analyses, truth, level, precision)
+    return Design(maker, analyses, truth, level, precision, current_hardware(device))
 
 
 def _parameters(role: str, function: Any) -> list[_Parameter]:

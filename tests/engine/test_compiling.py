@@ -10,6 +10,7 @@ import pytest
 
 import jaxmeta as jm
 from jaxmeta.engine.fitting import estimate
+from jaxmeta.engine.hardware import Hardware, assuming
 from jaxmeta.engine.numerics import lapack
 from jaxmeta.engine.tracing.program import nested_equations, trace
 
@@ -62,10 +63,10 @@ def test_the_guard_acts_under_any_vmap_and_only_where_the_fault_is(monkeypatch):
 
     matrices = jax.ShapeDtypeStruct((8, 8, 40, 40), jnp.float32)
     monkeypatch.setattr(jax.lib, "__version__", "0.10.2")
-    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
-    assert _largest_batch(guarded(), matrices) == 2
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert _largest_batch(guarded(), matrices) == 64
+    with assuming(Hardware("cpu")):
+        assert _largest_batch(guarded(), matrices) == 2
+    with assuming(Hardware("gpu", 2**30)):
+        assert _largest_batch(guarded(), matrices) == 64
     monkeypatch.setattr(jax.lib, "__version__", "0.12.1")
     assert not lapack.can_deadlock("cpu")
 

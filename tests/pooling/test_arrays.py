@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmeta as jm
+from jaxmeta.engine.hardware import Hardware, assuming
 from jaxmeta.engine.status import Status
 from jaxmeta.engine.tracing.compiling import xla_options
 from jaxmeta.pooling.fitting import QUICK_TO_COMPILE
@@ -51,11 +52,13 @@ def test_lanes_equal_pool_and_failures_stay_in_their_lane(double, tolerance):
 @pytest.mark.long
 def test_lowers_for_cuda_without_host_callbacks(method):
     def lane(key):
-        return jm.pool(second_study.generate(key, 12), method=method, seed=key, prior_scale=1.0)
+        return jm.pool(second_study.generate(key, 12), method=method, seed=key, prior_scale=1.0).populations()
 
-    traced = jax.jit(jax.vmap(lane)).trace(jax.random.split(jax.random.key(0), 2))
+    with assuming(Hardware("gpu", 2**34)):
+        traced = jax.jit(jax.vmap(lane)).trace(jax.random.split(jax.random.key(0), 2))
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text and "lapack" not in text and "f64" not in text
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
 def test_the_second_studys_covariance():

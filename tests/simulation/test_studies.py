@@ -14,6 +14,7 @@ from scipy.special import logit
 import jaxmeta as jm
 from benchmarks.simulation_studies import compare_with_reference
 from jaxmeta.cli import main
+from jaxmeta.engine.hardware import Hardware
 from jaxmeta.simulation.replication import settings, trace
 from jaxmeta.simulation.runner.devices import Sizes, trace_chunk
 from jaxmeta.simulation.studies import pipeline, pooling, standardization
@@ -118,14 +119,14 @@ def test_results_of_standardize_and_pool_name_their_parameters():
     ],
 )
 def test_the_kernels_lower_for_cuda(study, scenario, precision):
-    program = trace(
-        read_design(study.generate, study.analysis, None, scenario, 0.95, precision), scenario, {}
-    )
-    with settings(precision):
+    with settings(precision, Hardware("gpu", 2**34)):
+        design = read_design(study.generate, study.analysis, None, scenario, 0.95, precision)
+        program = trace(design, scenario, {})
         traced = trace_chunk(program, Sizes(64, 128), jax.devices()[:1], platform="gpu")
         text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text
     assert not re.findall(r"custom_call @\w*(?:callback|lapack)", text)
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
     assert ("xf64>" in text) == (precision == "float64")
 
 

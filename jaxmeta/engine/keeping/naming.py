@@ -22,6 +22,7 @@ import jax
 import numpy as np
 
 import jaxmeta
+from jaxmeta.engine.hardware import cores, current_hardware
 
 _PACKAGE = Path(jaxmeta.__file__).parent
 _TRACED_LIBRARIES = ("jax", "jaxlib", "jaxopt", "numpy", "numpyro", "scipy")
@@ -41,9 +42,7 @@ def name_of(*values: Any) -> str | None:
         if not any(word in name for word in _IDLE_SETTINGS)
     ]
     try:
-        text = repr(
-            (_spell(values), settings, jax.default_backend(), os.getenv("XLA_FLAGS"), _installation())
-        )
+        text = repr((_spell(values), settings, current_hardware(), os.getenv("XLA_FLAGS"), _installation()))
     except (_Unnamed, RecursionError):
         return None
     return hashlib.sha256(text.encode()).hexdigest()
@@ -78,10 +77,6 @@ def _installation() -> str:
     except (OSError, metadata.PackageNotFoundError) as error:
         raise _Unnamed from error
     return f"{source.hexdigest()};{versions};{sys.version};{platform.libc_ver()};{_processor()}"
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _processor() -> str:

@@ -23,13 +23,15 @@ def is_tracing() -> bool:
 def precise(function: Callable[P, T]) -> Callable[P, T]:
     """Run `function` in float64 and return NumPy arrays, unless the caller is tracing.
 
-    A float64 JAX array would be cut to float32 by the first operation outside the context.
+    A float64 JAX array would be cut to float32 by the first operation outside the context. Under
+    tracing, matrix products ask for every digit of float32, of which a GPU would keep ten bits.
     """
 
     @wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
         if is_tracing():
-            return function(*args, **kwargs)
+            with jax.default_matmul_precision("highest"):
+                return function(*args, **kwargs)
         with jax.enable_x64(True):
             return jax.tree.map(_to_numpy, function(*args, **kwargs))
 

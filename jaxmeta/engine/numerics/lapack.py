@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from jaxmeta.engine.hardware import current_hardware
 from jaxmeta.engine.tracing.program import as_function, differentiated_as, hoisted, nested_equations
 from jaxmeta.engine.tracing.rewriting import rewritten
 
@@ -37,7 +38,7 @@ def without_deadlock(function: Callable[..., Any], *arguments: Any) -> Any:
 
     A derivative is that of the plain function, so code that is differentiated guards its own factorisations.
     """
-    if not can_deadlock(jax.default_backend()):
+    if not can_deadlock(current_hardware().platform):
         return function(*arguments)
     jaxpr, inputs, structure = hoisted(function, *arguments)
     plain = as_function(jaxpr)

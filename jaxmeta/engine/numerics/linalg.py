@@ -46,7 +46,9 @@ def _invert_by_lapack(matrix: Array) -> Array:
     return without_deadlock(jnp.linalg.inv, matrix)
 
 
-_invert_by_lapack.defjvps(lambda change, inverse, _: -inverse @ change @ inverse)
+_invert_by_lapack.defjvps(
+    lambda change, inverse, _: -jnp.linalg.multi_dot([inverse, change, inverse], precision="highest")
+)
 
 
 def _equilibrate(matrix: Array) -> tuple[Array, Array, Array]:

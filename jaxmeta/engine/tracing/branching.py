@@ -7,16 +7,39 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmeta.engine.hardware import current_hardware
 from jaxmeta.engine.tracing.program import as_function, differentiated_as, hoisted
 
 _VALUES_IN_THE_CACHE = 2**15
+
+
+def in_pieces(function: Callable[[Any], Any], inputs: Any, most: int) -> Any:
+    """Map over the first axis, with at most `most` lanes under one `vmap`.
+
+    The pieces are equal, with the last input repeated to fill them, so that `function` is compiled once.
+    """
+    count = len(jax.tree.leaves(inputs)[0])
+    if most == 1:
+        return lax.map(function, inputs)
+    if most >= count:
+        return jax.vmap(function)(inputs)
+    pieces = -(-count // most)
+    size = -(-count // pieces)
+
+    def cut(array: Array) -> Array:
+        filled = array if pieces * size == count else array[jnp.minimum(jnp.arange(pieces * size), count - 1)]
+        return filled.reshape(pieces, size, *array.shape[1:])
+
+    outputs = lax.map(jax.vmap(function), jax.tree.map(cut, inputs))
+    return jax.tree.map(lambda array: array.reshape(pieces * size, *array.shape[2:])[:count], outputs)
 
 
 def only_if(needed: Array, function: Callable[[], Any], otherwise: Any) -> Any:
     """`function()` where `needed`, and `otherwise` elsewhere. No derivative passes through it.
 
     Under `vmap`, `lax.cond` would run both branches for every lane, and a loop would keep every lane
-    turning until the slowest is done. Here the lanes that need the work do it one at a time.
+    turning until the slowest is done. Here the lanes that need the work do it one at a time. On an
+    accelerator, all do it at once if any needs it.
     """
     jaxpr, inputs, structure = hoisted(function)
     flat = lax.stop_gradient((needed, inputs, jax.tree.leaves(otherwise)))
@@ -30,10 +53,24 @@ def _by_lane(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]
 
     @branch.def_vmap
     def in_turn(lanes: int, batched: Any, *arguments: Any) -> tuple[list[Array], list[bool]]:
+        if current_hardware().accelerated:
+            return together(lanes, batched, *arguments), [True] * len(arguments[2])
+
         def lane(i: Array) -> list[Array]:
             return branch(*jax.tree.map(lambda has, x: x[i] if has else x, tuple(batched), arguments))
 
         return lax.map(lane, jnp.arange(lanes)), [True] * len(arguments[2])
+
+    def together(lanes: int, batched: Any, *arguments: Any) -> list[Array]:
+        def with_lanes(has: bool, x: Array) -> Array:
+            return x if has else jnp.broadcast_to(x, (lanes, *x.shape))
+
+        def lane(needed: Array, otherwise: list[Array], *inputs: Array) -> list[Array]:
+            return [jnp.where(needed, *pair) for pair in zip(function(*inputs), otherwise, strict=True)]
+
+        needed, otherwise = (jax.tree.map(with_lanes, batched[i], arguments[i]) for i in (0, 2))
+        every = jax.vmap(lane, (0, 0, *(0 if has else None for has in batched[1])))
+        return _by_lane(every)(needed.any(), [needed, otherwise, *arguments[1]], otherwise)
 
     return branch
 
@@ -49,18 +86,14 @@ def in_groups(function: Callable[[], Any]) -> Any:
 
     @grouped.def_vmap
     def by_group(lanes: int, batched: Any, *arguments: Array) -> tuple[list[Array], list[bool]]:
-        together = jax.vmap(plain, tuple(0 if has else None for has in batched))
         values = sum(x.size for has, x in zip(batched, arguments, strict=True) if has)
-        count = min(lanes, values // _VALUES_IN_THE_CACHE) if jax.default_backend() == "cpu" else 1
-        if count < 2:
-            return together(*arguments), [True] * len(jaxpr.outvars)
+        count = 1 if current_hardware().accelerated else max(1, values // _VALUES_IN_THE_CACHE)
 
-        def group(chosen: Array) -> list[Array]:
-            return together(*(x[chosen] if has else x for has, x in zip(batched, arguments, strict=True)))
+        def lane(own: list[Array]) -> list[Array]:
+            given = iter(own)
+            return plain(*(next(given) if has else x for has, x in zip(batched, arguments, strict=True)))
 
-        size = -(-lanes // count)
-        groups = jnp.minimum(jnp.arange(-(-lanes // size) * size), lanes - 1).reshape(-1, size)
-        results = [part.reshape(groups.size, *part.shape[2:])[:lanes] for part in lax.map(group, groups)]
-        return results, [True] * len(results)
+        by_lane = [x for has, x in zip(batched, arguments, strict=True) if has]
+        return in_pieces(lane, by_lane, -(-lanes // count)), [True] * len(jaxpr.outvars)
 
     return structure.unflatten(differentiated_as(plain, grouped)(*inputs))

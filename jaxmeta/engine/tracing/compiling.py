@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmeta.engine.hardware import cores, current_hardware, default_device
 from jaxmeta.engine.keeping import helper, store
 from jaxmeta.engine.keeping.executables import jax_has_a_cache, kept_executable
-from jaxmeta.engine.keeping.naming import cores, name_of
+from jaxmeta.engine.keeping.naming import name_of
 from jaxmeta.engine.numerics.dtypes import is_tracing
 from jaxmeta.engine.tracing.meanwhile import do_chores
 
@@ -27,7 +28,7 @@ _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_s
 
 def xla_options(more: Mapping[str, Any] | None = None, platform: str | None = None) -> dict[str, Any]:
     """Those of `COMPILER_OPTIONS` and `more` that this version of XLA has. They are all for a CPU."""
-    if (platform or _default_device().platform) != "cpu":
+    if (platform or default_device().platform) != "cpu":
         return {}
     return dict(_existing(tuple({**COMPILER_OPTIONS, **(more or {})}.items())))
 
@@ -41,11 +42,6 @@ def _existing(options: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ..
     except jax.errors.JaxRuntimeError:
         return () if len(options) < 2 else tuple(one for one in options if _existing((one,)))
     return options
-
-
-def _default_device() -> Any:
-    chosen = jax.config.values["jax_default_device"]
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 class Kernel:
@@ -83,7 +79,7 @@ class Kernel:
         return [argument for i, argument in enumerate(arguments) if i not in self._static]
 
     def _jitted(self, light: bool) -> Any:
-        kind = light, _default_device().platform
+        kind = light, default_device().platform
         if kind not in self._outer:
             options = xla_options({**self._options, **(_UNOPTIMISED if light else {})})
             self._outer[kind] = jax.jit(self._function, static_argnums=self._static, compiler_options=options)
@@ -91,19 +87,19 @@ class Kernel:
 
     def _name(self, arguments: Sequence[Any], light: bool) -> str | None:
         """None for a call that only `jax.jit` can tell from others."""
-        device, (leaves, structure) = _default_device(), jax.tree.flatten(self._arrays(arguments))
+        device, (leaves, structure) = default_device(), jax.tree.flatten(self._arrays(arguments))
         settings = jax.config.values
         unusual = settings["jax_disable_jit"] or not jax.sharding.get_abstract_mesh().empty
         if unusual or store.folder() is None or not all(_lies_on(device, leaf) for leaf in leaves):
             return None
         static, kinds = tuple(arguments[i] for i in self._static), tuple(map(jax.typeof, leaves))
-        return _call_name(self, light, structure, kinds, device, str(settings), *static)
+        return _call_name(self, light, structure, kinds, device, str((settings, current_hardware())), *static)
 
     def _kept(self, name: str, arguments: Sequence[Any], light: bool) -> Any:
         def make() -> Any:
             return self._jitted(light).lower(*arguments).compile()
 
-        return kept_executable(name, make, self._arrays(arguments), [_default_device()])
+        return kept_executable(name, make, self._arrays(arguments), [default_device()])
 
 
 @lru_cache(maxsize=256, typed=True)  # a name takes milliseconds, which a loop of short calls would feel

@@ -41,7 +41,8 @@ def _new_trial_variance(model: str, variances: Any, place: int | slice | None) -
 
 
 def _along(points: Any, edge: np.ndarray) -> Any:
-    return namespace(points).asarray(points) @ edge.astype(points.dtype)
+    # No matrix product, whose precision would be the caller's.
+    return (namespace(points).asarray(points) * np.array(edge, points.dtype, ndmin=points.ndim)).sum(-1)
 
 
 class Normal(NamedTuple):

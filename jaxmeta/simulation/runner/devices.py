@@ -1,13 +1,11 @@
 """Running replications in this process: a compiled `Kernel`, on every core and device."""
 
-import os
 import threading
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from importlib import import_module
 from math import prod
 from typing import Any, NamedTuple
 
@@ -16,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from threadpoolctl import threadpool_limits
 
+from jaxmeta.engine.hardware import cores
 from jaxmeta.engine.keeping.executables import kept_executable
 from jaxmeta.engine.keeping.naming import name_of
 from jaxmeta.engine.numerics.lapack import can_deadlock, in_small_batches
@@ -40,23 +38,13 @@ class Sizes(NamedTuple):
     capacity: int
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def choose_sizes(program: Program, device: Any, most: int, batch: int | None = None) -> Sizes:
-    """Small batches for a CPU's caches; for an accelerator, what a quarter of its memory holds.
-
-    `most` is the most replications that the device will be given at a time.
-    """
+def choose_sizes(program: Program, most: int, batch: int | None = None) -> Sizes:
+    """`most` is the most replications that a device will be given at a time."""
     if batch is None:
-        if device.platform == "cpu":
-            fits = min(_CPU_BATCH, _CPU_BATCH_ELEMENTS // program.fingerprint.largest)
-        else:
-            memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-            each = program.fingerprint.total * np.dtype(program.precision).itemsize
-            fits = min(_MOST_REPLICATIONS, memory // (4 * each))
-        batch = 1 << (max(1, min(fits, most)).bit_length() - 1)
+        arrays, itemsize = program.fingerprint, np.dtype(program.precision).itemsize
+        on_cpu = min(_CPU_BATCH, _CPU_BATCH_ELEMENTS // arrays.largest)
+        lanes = program.hardware.lanes(min(most, _MOST_REPLICATIONS), arrays.total, on_cpu, itemsize)
+        batch = 1 << (lanes.bit_length() - 1)
     room = min(_MOST_REPLICATIONS, _MOST_RESULTS // prod(program.shape))
     return Sizes(batch, batch * max(1, room // batch))
 
@@ -135,7 +123,7 @@ def _executable(program: Program, sizes: Sizes, devices: Sequence[Any]) -> Any:
     def make() -> Any:
         return trace_chunk(program, sizes, devices, platform).lower().compile(xla_options(platform=platform))
 
-    with settings(program.precision):
+    with settings(program.precision, program.hardware):
         name = program.name and name_of(program.name, sizes, list(devices), COMPILER_OPTIONS)
         return kept_executable(name, make, range(program.arguments), devices) if name else make()
 
@@ -146,8 +134,8 @@ _lock = threading.Lock()
 
 def compile_kernel(program: Program, devices: Sequence[Any], most: int, batch: int | None) -> Kernel:
     """Compile, or reuse the kernel of an equal program. `most` is the longest span that it will run."""
-    sizes = choose_sizes(program, devices[0], -(-most // len(devices)), batch)
-    identity = (program.fingerprint.exact, sizes, tuple(devices))
+    sizes = choose_sizes(program, -(-most // len(devices)), batch)
+    identity = (program.fingerprint.exact, program.hardware, sizes, tuple(devices))
     with _lock:
         kernel = _kernels.pop(identity, None)
     if kernel is None:
@@ -161,12 +149,6 @@ def compile_kernel(program: Program, devices: Sequence[Any], most: int, batch: i
 
 # Long enough to hide the cost of a call, and short enough that Ctrl-C answers at once.
 _CHUNK_SECONDS = 0.2
-
-
-def single_threaded_blas() -> threadpool_limits:
-    """Replications fill the cores, so BLAS's own threads would only spin and wait for each other."""
-    import_module("scipy.linalg")  # JAX's LAPACK, which must be loaded to be limited
-    return threadpool_limits(1, user_api="blas")
 
 
 def run_local(

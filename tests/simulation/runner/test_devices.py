@@ -2,8 +2,8 @@ import os
 import subprocess
 import sys
 import threading
+from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxmeta as jm
+from jaxmeta.engine.hardware import Hardware
 from jaxmeta.simulation.replication import trace
 from jaxmeta.simulation.runner.devices import choose_sizes
 from jaxmeta.simulation.user_functions import read_design
@@ -52,12 +53,13 @@ def test_results_do_not_depend_on_the_number_of_devices(tmp_path):
 def test_batches_suit_the_device():
     design = read_design(normal_sample, sample_mean, None, ["n"], 0.95, "float64")
     small, large = (trace(design, {"n": n}, {}) for n in (100, 1_000_000))
-    cpu = SimpleNamespace(platform="cpu")
-    gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 16 * 10**9})
-    assert choose_sizes(large, cpu, 10**6).batch == 1
-    assert 1 < choose_sizes(small, cpu, 10**6).batch < 100 < choose_sizes(small, gpu, 10**6).batch
-    assert 1 < choose_sizes(large, gpu, 10**6).batch < 16 * 10**9 / (4 * 8 * 1_000_000)
-    assert choose_sizes(small, gpu, 20).batch <= 20
+
+    def batch(program, memory=None, most=10**6):
+        return choose_sizes(replace(program, hardware=Hardware("cpu", memory)), most).batch
+
+    assert batch(large) == 1 < batch(small) < 100 < batch(small, 16 * 10**9)
+    assert 1 < batch(large, 16 * 10**9) < 16 * 10**9 / (4 * 8 * 1_000_000)
+    assert batch(small, 16 * 10**9, 20) <= 20
 
 
 def linear_algebra(a):

@@ -82,6 +82,7 @@ class Sample:
     With `first=None`, `rows` is the only block. Otherwise `rows` has a leading axis of blocks that many
     samples share, and this one starts at block `first` and fills at most `most_blocks`. Time then
     follows the sample's own size, memory stays at one block, and one compilation serves every sample.
+    An accelerator reads `at_once` blocks as one.
     A sample of one block may have `weights`, with a mean of one, and then has an `effective_size`.
     """
 
@@ -89,13 +90,14 @@ class Sample:
     size: Array
     first: Any = None
     most_blocks: int = 1
+    at_once: int = 1
     view: Callable[[Any], Any] = lambda block: block
     weights: Array | None = None
     effective_size: Array | None = None
 
     @property
     def _width(self) -> int:
-        return jax.tree.leaves(self.rows)[0].shape[-1]
+        return jax.tree.leaves(self.rows)[0].shape[-1] * self.at_once
 
     @property
     def worth(self) -> Array:
@@ -109,7 +111,19 @@ class Sample:
     def _any_block(self) -> Any:
         if self.first is None:
             return self.rows
-        return self.view(jax.tree.map(lambda blocks: blocks[0], self.rows))
+        return self._block(0)
+
+    def _block(self, i: Any) -> Any:
+        def read(blocks: Array) -> Array:
+            if self.at_once == 1:
+                return blocks[self.first + i]
+            # The last block is repeated, since another sample's rows may hold anything.
+            chosen = jnp.minimum(
+                i * self.at_once + jnp.arange(self.at_once), (self.size - 1) // blocks.shape[-1]
+            )
+            return jnp.moveaxis(blocks[self.first + chosen], 0, -2).reshape(*blocks.shape[1:-1], self._width)
+
+        return self.view(jax.tree.map(read, self.rows))
 
     def map(self, function: Callable[[Any], Any]) -> "Sample":
         """The sample of `function(row)`."""
@@ -119,8 +133,7 @@ class Sample:
 
     def _fold(self, step: Callable[[Any, Any, Array, Array], Any], start: Any) -> Any:
         def visit(i: Array, carried: Any) -> Any:
-            block = self.view(jax.tree.map(lambda blocks: blocks[self.first + i], self.rows))
-            return step(carried, block, i * self._width + jnp.arange(self._width) < self.size, i)
+            return step(carried, self._block(i), i * self._width + jnp.arange(self._width) < self.size, i)
 
         return lax.fori_loop(0, -(-self.size // self._width), visit, start)
 
@@ -197,7 +210,7 @@ class Sample:
                 lambda values, block, present, i: values.at[i].set(
                     masked(present, over_rows(function)(block), jnp.inf)
                 ),
-                jnp.full((self.most_blocks, self._width), jnp.inf),
+                jnp.full((-(-self.most_blocks // self.at_once), self._width), jnp.inf),
             ).ravel()
         ordered, place = jnp.sort(values), level * (self.size - 1)
         below = jnp.floor(place).astype(int)

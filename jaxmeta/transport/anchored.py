@@ -6,9 +6,10 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from jaxmeta.engine.interval import combined_df
 from jaxmeta.equations.measures import SMD, Measure
 from jaxmeta.errors import InputError, require_choice, warn
-from jaxmeta.transport.cell_table import combined_df, with_interval
+from jaxmeta.transport.cell_table import with_interval
 
 UNANCHORED = ["target", "source", "moved", "local", "value", "variance", "df", "status"]
 

@@ -21,12 +21,6 @@ def with_interval(estimate: Any, variance: Any, level: float, df: Any = np.inf) 
     return {"estimate": estimate, "se": se, "lower": estimate - half, "upper": estimate + half}
 
 
-def combined_df(*parts: tuple[float, float]) -> float:
-    """The degrees of freedom of a sum of (variance, df) parts, by the rule of Welch and Satterthwaite."""
-    spread = sum(variance**2 / df for variance, df in parts)
-    return sum(variance for variance, _ in parts) ** 2 / spread if spread > 0 else np.inf
-
-
 def cell_table(
     labels: pd.DataFrame, estimate: Any, variance: Any, ess: Any, status: Any, level: float, df: Any = np.inf
 ) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmeta.engine.interval import Estimate, t_quantile
+from jaxmeta.engine.interval import Estimate, combined_df, t_quantile
 from jaxmeta.engine.numerics.checks import first_failure
 from jaxmeta.engine.numerics.dtypes import precise
 from jaxmeta.equations.measures import Measure
@@ -79,8 +79,8 @@ class EffectArrays:
             )
         (i, j), cov = pairs[0], self.cov
         estimate, parts = self.estimate[..., i] - self.estimate[..., j], (cov[..., i, i], cov[..., j, j])
-        spread = 0 if self.df is None else parts[0] ** 2 / self.df[..., i] + parts[1] ** 2 / self.df[..., j]
-        variance, df = sum(parts) - 2 * cov[..., i, j], jnp.divide(sum(parts) ** 2, spread)
+        freedom = (jnp.inf, jnp.inf) if self.df is None else (self.df[..., i], self.df[..., j])
+        variance, df = sum(parts) - 2 * cov[..., i, j], combined_df(*zip(parts, freedom, strict=True))
         half = t_quantile((1 + self.level) / 2, df) * jnp.sqrt(variance)
         status = first_failure(self.status[..., i], self.status[..., j])
         return Estimate(estimate, variance, estimate - half, estimate + half, status)

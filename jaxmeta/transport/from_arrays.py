@@ -31,9 +31,10 @@ from jaxmeta.equations.survival import entry, slotted, spans
 from jaxmeta.errors import InputError
 from jaxmeta.transport.effect_arrays import EffectArrays
 from jaxmeta.transport.kernel.contrasts import components, contrasts
-from jaxmeta.transport.kernel.inputs import Plan, Published, PublishedTimes, Rows, Studies
+from jaxmeta.transport.kernel.covariance import of_contrasts
+from jaxmeta.transport.kernel.inputs import AtOnce, Plan, Published, PublishedTimes, Rows, Studies
 
-_MOST_ROWS_AT_ONCE = 20_000
+_CPU_ROWS_AT_ONCE = 20_000
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,6 @@ def _standardize(static: _Static, data: TrialArrays, key: Array) -> EffectArrays
         arms=roles.arms,
         network=roles.network,
         blocked=False,
-        sequential=len(roles.targets) * len(roles.sources) * width > _MOST_ROWS_AT_ONCE,
     )
 
     def lacks(i: int, term: Term) -> str:
@@ -101,17 +101,22 @@ def _standardize(static: _Static, data: TrialArrays, key: Array) -> EffectArrays
         margins = _margins(data, design, roles, values, studies.size)
         first = studies.first.at[np.array(roles.imputed)].set(count + np.arange(len(roles.imputed)))
         studies = studies._replace(first=first)
+    few = len(roles.targets) * len(roles.sources) * width <= _CPU_ROWS_AT_ONCE
+    plan = plan.batched(studies, AtOnce(count if few else 1, count))
     parts, _, _ = components(plan, studies if roles.sources else None, margins, published, times, key)
     table = roles.contrasts({})
-    result = contrasts(parts, table[:, 4], table[:, 5] if roles.network else None)
+    sides = table[:, 4], table[:, 5] if roles.network else None
+    cov = of_contrasts(parts.cov.matrix, *sides)
+    result = contrasts(parts, *sides, jnp.diag(cov))
+    cov = jnp.where((result.status[:, None] == 0) & (result.status[None] == 0), cov, jnp.nan)
     probability = (1 + options.level) / 2
     jackknife = options.variance == "jackknife"
     quantile = t_quantile(probability, result.df) if jackknife else float(ndtri(probability))
-    half = quantile * jnp.sqrt(jnp.diag(result.cov))
+    half = quantile * jnp.sqrt(jnp.diag(cov))
     freedom = jnp.maximum(size - 1, 0)
     return EffectArrays(
         estimate=result.estimate,
-        cov=result.cov,
+        cov=cov,
         lower=result.estimate - half,
         upper=result.estimate + half,
         ess=result.ess,

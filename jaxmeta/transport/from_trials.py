@@ -1,6 +1,7 @@
 """Pack `Trials` into the kernel's arrays."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from jaxmeta.design.terms import is_linear
 from jaxmeta.equations.outcomes import OUTCOMES
 from jaxmeta.equations.survival import slotted, spans
 from jaxmeta.errors import InputError
-from jaxmeta.transport.kernel.inputs import Plan, PublishedTimes, Rows, Studies, rounded_up
+from jaxmeta.transport.kernel.inputs import AtOnce, Plan, PublishedTimes, Rows, Studies, rounded_up
 from jaxmeta.transport.own_evidence import reported_in_use
 from jaxmeta.transport.survival.timeline import entries, most_events, tabulated, timelines
 
@@ -23,6 +24,7 @@ BLOCK = 512
 _FEWEST_BLOCKS = 64
 _LIGHT_WORK = 2e7
 _MOST_PSEUDO_ROWS = 2**17
+_CPU_CELLS, _CPU_CELL_TERMS = 16, 128  # at once: with a block of rows, they stay in a core's cache
 
 
 def _row_counts(columns: Columns) -> np.ndarray:
@@ -50,7 +52,6 @@ def make_plan(columns: Columns, options: Options) -> Plan:
         arms=roles.arms,
         network=trials.network,
         blocked=True,
-        sequential=True,
     )
 
 
@@ -62,6 +63,33 @@ def is_light(plan: Plan, studies: Studies | None) -> bool:
     terms = len(plan.design.terms) + 1
     work = studies.rows.outcome.size * len(studies.n) * refits * terms**2
     return work < _LIGHT_WORK
+
+
+def _has_one_frame(columns: Columns, plan: Plan, studies: Studies) -> bool:
+    """Whether no target cuts a source's terms at its median, lacks one, or excludes a kind of patient."""
+    roles, indicators = columns.roles, np.flatnonzero(plan.design.indicator).tolist()
+    known = columns.known[roles.targets]
+    if plan.design.median.any() or (known != known[0]).any():
+        return False
+    if not indicators:
+        return True
+    if roles.imputed or plan.variance == "bootstrap":
+        return False  # a drawn proportion may be 0 or 1
+    shares = [columns.matrix(j, indicators).mean(1) for j in roles.row_targets]
+    shares += [np.asarray(studies.mean)[j, indicators] for j in roles.summary_targets]
+    return all(((share > 0) & (share < 1)).all() for share in shares)
+
+
+def with_batches(columns: Columns, plan: Plan, studies: Studies) -> Plan:
+    """A CPU gains from a batch of cells only where they share a frame and pass over the source's rows alone.
+
+    A light analysis takes its cells in turn, so that its kernel does not depend on its data.
+    """
+    one_frame = not is_light(plan, studies) and _has_one_frame(columns, plan, studies)
+    weights = plan.weights(len(studies.row_targets) > 0)
+    gains = one_frame and weights is not None and not weights.target and studies.spans is None
+    cells = min(_CPU_CELLS, _CPU_CELL_TERMS // (len(plan.design.terms) + 1)) if gains else 1
+    return replace(plan, one_frame=one_frame).batched(studies, AtOnce(cells=cells))
 
 
 def make_studies(columns: Columns, options: Options) -> Studies:

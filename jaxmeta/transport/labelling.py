@@ -20,6 +20,7 @@ from jaxmeta.transport.effects import Effects, Tables
 from jaxmeta.transport.fitted_cells import FittedCells
 from jaxmeta.transport.kernel.contrasts import Components, components, contrasts
 from jaxmeta.transport.kernel.coordinates import expansion
+from jaxmeta.transport.kernel.covariance import of_contrasts
 from jaxmeta.transport.survival.unanchored import unanchored_hazard_ratios
 from jaxmeta.transport.survival.weighted_times import WeightedTimes
 
@@ -34,6 +35,7 @@ def labelled_effects(columns: Columns, options: Options) -> Effects:
     summarised = [*roles.sources, *roles.published]
     published = own_evidence.summaries(trials, summarised, roles.arms, measure)
     studies = from_trials.make_studies(columns, options) if roles.sources else None
+    plan = plan if studies is None else from_trials.with_batches(columns, plan, studies)
     times = from_trials.make_published_times(columns, options)
     if measure.link in LINKS and measure != SMD:
         plan, link = replace(plan, measure=None), LINKS.index(measure.link)
@@ -50,9 +52,12 @@ def labelled_effects(columns: Columns, options: Options) -> Effects:
                 break
         parts, joint, corrected = jax.device_get(result)
         table = roles.contrasts(_baselines(roles, parts.status) if roles.network else {})
-        final = jax.device_get(
-            contrasts(result[0], table[:, 4], table[:, 5] if roles.network else None, light=light)
+        sides, parts = (
+            (table[:, 4], table[:, 5] if roles.network else None),
+            parts._replace(cov=parts.cov.sparse()),
         )
+        cov = of_contrasts(parts.cov, *sides)
+        final = jax.device_get(contrasts(parts._replace(cov=None), *sides, cov.diagonal(), light=light))
         run = None
         if studies is not None:
             to_raw = _expansion(plan.design, studies.origin, light=True)
@@ -63,7 +68,7 @@ def labelled_effects(columns: Columns, options: Options) -> Effects:
     labels = pd.DataFrame({"target": names[table[:, 0]], "source": names[table[:, 1]]})
     if roles.network:
         labels = labels.assign(treatment=treatments[table[:, 2]], baseline=treatments[table[:, 3]])
-    variance, status, ok = np.diag(final.cov), status_names(final.status), final.status == 0
+    variance, status, ok = cov.diagonal(), status_names(final.status), final.status == 0
     cells = cell_table(labels, final.estimate, variance, final.ess, status, options.level, final.df)
 
     arms = _arm_labels(columns, measure)
@@ -96,7 +101,7 @@ def labelled_effects(columns: Columns, options: Options) -> Effects:
         notes += timed.notes(kept["arms"] if roles.network else cells)
     return Effects(
         cells,
-        final.cov[np.ix_(ok, ok)],
+        cov[ok][:, ok],
         measure,
         level=options.level,
         treatments=trials.treatments,

@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from jaxmeta.engine.keeping.naming import cores
+from jaxmeta.engine.hardware import cores
 from tests.data.samples import AGGREGATE, IPD
 
 ANALYZE = (

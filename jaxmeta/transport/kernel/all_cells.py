@@ -3,19 +3,21 @@
 Arrays over cells have the axes (target, source), with the targets that have rows first.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmeta.engine.numerics.products import cross_product
 from jaxmeta.engine.sample import masked
 from jaxmeta.equations.target import SOURCE, TARGET
 from jaxmeta.equations.weights import Weights
 from jaxmeta.transport.kernel.cell import Fitted, Summary, fit_cell, row_influence
-from jaxmeta.transport.kernel.coordinates import terms_of
+from jaxmeta.transport.kernel.coordinates import shared_parts, terms_of
+from jaxmeta.transport.kernel.covariance import NOWHERE, Covariance
 from jaxmeta.transport.kernel.inputs import Plan, Rows, Studies
 
 
@@ -33,7 +35,7 @@ class Variances(NamedTuple):
     leave out.
     """
 
-    cov: Array
+    cov: Covariance
     arms: Array
     from_source: Array
     needed: Array
@@ -80,10 +82,6 @@ def fit_grid(plan: Plan, studies: Studies, observed: Array, aims: Array) -> Grid
     return Grid(summary, tuple(part[1] for part in parts))
 
 
-def _place(studies: Array, study: Array) -> tuple[Array, Array]:
-    return jnp.argmax(studies == study), (studies == study).any()
-
-
 def _pick(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
@@ -93,57 +91,63 @@ def row_variances(plan: Plan, studies: Studies, grid: Grid) -> Variances:
 
     A trial's rows move the cells that it is the source of, and those that it is the target of.
     """
-    runs, slope = groups(plan, studies), grid.summary.arms.slope
-    with_rows = 0 if plan.exact_targets else len(studies.row_targets)
-    count = grid.summary.estimate.size
-    places = jnp.arange(count).reshape(grid.summary.estimate.shape)
+    runs, slope, with_rows = groups(plan, studies), grid.summary.arms.slope, len(studies.row_targets)
+    places = jnp.arange(grid.summary.estimate.size).reshape(grid.summary.estimate.shape)
 
-    def of_study(study: Array) -> tuple[Array, Any]:
-        sample, (k, is_source) = studies.sample(plan, study), _place(studies.sources, study)
-        j, is_target = _place(studies.row_targets, study) if with_rows else (0, False)
-        touched = [jnp.where(is_source, places[:, k], count).ravel()]
-        touched += [jnp.where(is_target, places[j], count).ravel()] if with_rows else []
-        as_source = [_pick(fitted, (slice(None), k)) for fitted in grid.fitted]
-        as_target = _pick(grid.fitted[0], j)
+    def moves(weights: Any, name: str, cells: Fitted, n: Array, block: Rows, present: Array) -> Any:
+        shared = shared_parts(cells.frame) if plan.one_frame and name == SOURCE else {}
 
-        def of_block(block: Rows, present: Array) -> tuple[Array, list[Array], Array]:
-            def side(weights: Weights | None, name: str, cells: Fitted, n: Array) -> tuple[Array, Array]:
-                moves, needed = plan.across(
-                    lambda cell: row_influence(plan, weights, name, cell, 1 / n, block), cells
-                )
-                return masked(present, moves / n), masked(present, needed).sum(-1, moves.dtype)
+        def of_cell(cell: Fitted) -> tuple[Array, Array]:
+            cell = cell._replace(frame=cell.frame._replace(**shared))
+            return row_influence(plan, weights, name, cell, 1 / n, block)
 
+        moved, needed = plan.across(of_cell, cells)
+        return masked(present, moved / n), masked(present, needed).sum(-1, moved.dtype)
+
+    def products(*sides: tuple[Array, Array]) -> tuple[Array, list[Array]]:
+        """Those of the components, and on each side those of the arms within each cell."""
+        table = jnp.concatenate([plan.to_components(*side).reshape(-1, side[1].shape[-1]) for side in sides])
+        return cross_product(table, table), [jax.vmap(cross_product)(moved, moved) for _, moved in sides]
+
+    def as_target(j: Array) -> Callable[[Rows, Array], Array]:
+        cells, n = _pick(grid.fitted[0], j), studies.n[studies.row_targets[j]]
+        return lambda *rows: moves(runs[0][0], TARGET, cells, n, *rows)[0]
+
+    def of_source(k: Array) -> tuple[Array, Any, Any]:
+        sample, is_it = studies.sample(plan, studies.sources[k]), studies.row_targets == studies.sources[k]
+        cells, touched = [_pick(fitted, (slice(None), k)) for fitted in grid.fitted], [places[:, k].ravel()]
+        j, own = jnp.argmax(jnp.append(is_it, True)), is_it.any()
+        if with_rows:
+            aimed_at = as_target(j)
+            touched.append(jnp.where(own, places[j], NOWHERE).ravel())
+
+        def of_block(*rows: Any) -> tuple[Array, list[Array], Array]:
             parts = [
-                side(weights, SOURCE, fitted, sample.size)
-                for (weights, _), fitted in zip(runs, as_source, strict=True)
+                moves(run[0], SOURCE, some, sample.size, *rows) for run, some in zip(runs, cells, strict=True)
             ]
-            moves, needed = (jnp.concatenate(part) for part in zip(*parts, strict=True))
-            sides = [(slope[:, k], moves)]
-            if with_rows:
-                aimed = side(runs[0][0], TARGET, as_target, studies.n[study])[0]
-                # In a trial's own cell a row is in both samples, and its two parts are one.
-                own = is_source & is_target
-                moves = moves.at[j].add(jnp.where(own, aimed[k], 0))
-                sides = [(slope[:, k], moves), (slope[j], aimed.at[k].multiply(~own))]
-            table = jnp.concatenate([plan.to_components(*pair).reshape(-1, len(present)) for pair in sides])
-            return cross_product(table, table), [jax.vmap(cross_product)(m, m) for _, m in sides], needed
+            moved, needed = (jnp.concatenate(part) for part in zip(*parts, strict=True))
+            if not with_rows:
+                return *products((slope[:, k], moved)), needed
+            # In a trial's own cell a row is in both samples, and its two parts are one.
+            aimed = aimed_at(*rows)
+            moved, aimed = moved.at[j].add(jnp.where(own, aimed[k], 0)), aimed.at[k].multiply(~own)
+            return *products((slope[:, k], moved), (slope[j], aimed)), needed
 
-        return jnp.concatenate(touched), sample.total(of_block)
+        return jnp.concatenate(touched), j, sample.total(of_block)
 
-    def add(cov: Array, touched: Array, totals: Any) -> tuple[Array, Any]:
-        return cov.at[touched[..., :, None], touched[..., None, :]].add(totals[0], mode="drop"), totals[1:]
+    def of_other_target(j: Array) -> tuple[Array, list[Array]]:
+        sample, aimed_at = studies.sample(plan, studies.row_targets[j]), as_target(j)
+        return sample.total(lambda *rows: products((slope[j], aimed_at(*rows))))
 
-    zero = jnp.zeros((count, count))
-    if plan.blocked or plan.sequential:
-        cov, (sides, needed) = lax.scan(
-            lambda cov, study: add(cov, *of_study(study)), zero, studies.with_rows
-        )
-    else:
-        cov, (sides, needed) = add(zero, *jax.vmap(of_study)(studies.with_rows))
-
-    def of(chosen: Array, by_study: Array) -> Array:
-        return by_study[jnp.argmax(chosen[:, None] == studies.with_rows[None], axis=1)]
-
-    from_source, needed = (jnp.swapaxes(of(studies.sources, part), 0, 1) for part in (sides[0], needed))
-    arms = from_source.at[:with_rows].add(of(studies.row_targets, sides[1])) if with_rows else from_source
-    return Variances(cov, arms, from_source, needed)
+    touched, targets, (blocks, sides, needed) = plan.across(
+        of_source, jnp.arange(len(studies.sources)), outer=True
+    )
+    cov, from_source = plan.no_covariance(places.size).plus(touched, blocks), jnp.swapaxes(sides[0], 0, 1)
+    arms = from_source
+    if with_rows:
+        arms = arms.at[jnp.where(targets < with_rows, targets, NOWHERE)].add(sides[1], mode="drop")
+    if count := len(studies.with_rows) - len(studies.sources):
+        others = jnp.argsort((studies.row_targets[:, None] == studies.sources[None]).any(1))[:count]
+        blocks, sides = plan.across(of_other_target, others, outer=True)
+        cov, arms = cov.plus(places[others].reshape(count, -1), blocks), arms.at[others].add(sides[0])
+    return Variances(cov, arms, from_source, jnp.swapaxes(needed, 0, 1))

@@ -1,17 +1,20 @@
 """The bootstrap: resample rows within trials, redraw published means, and refit every cell."""
 
-from math import gcd
+from math import prod
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxmeta.engine.hardware import current_hardware
 from jaxmeta.engine.numerics.linalg import symmetric_root
+from jaxmeta.engine.tracing.branching import in_pieces
 from jaxmeta.transport.kernel.all_cells import Variances, fit_grid, observed_means
+from jaxmeta.transport.kernel.covariance import Dense
 from jaxmeta.transport.kernel.inputs import Plan, Rows, Studies
 
 MOST_FAILED = 0.1
-_MOST_VALUES_IN_A_BATCH = 2**22
+_CPU_BATCH, _CPU_BATCH_VALUES = 20, 2**22
 
 
 def _resampled(studies: Studies, key: Array) -> Rows:
@@ -50,11 +53,13 @@ def bootstrap(
         return (summary.estimate.ravel(), summary.status.ravel()), (summary.arms.mean, summary.arms.status)
 
     values = studies.rows.columns.size * (1 if plan.blocked else len(studies.targets))
-    batch = gcd(plan.resamples, 20) if values * 20 <= _MOST_VALUES_IN_A_BATCH else 1
-    cells, arms = lax.map(refit, jax.random.split(key, plan.resamples), batch_size=batch)
+    on_cpu = _CPU_BATCH if values * _CPU_BATCH <= _CPU_BATCH_VALUES else 1
+    room = 2 * values + prod(plan.at_once) * plan.cell_values(studies)
+    lanes = current_hardware().lanes(plan.resamples, room, on_cpu)
+    cells, arms = in_pieces(refit, jax.random.split(key, plan.resamples), lanes)
     of_cells, of_arms = _deviations(*cells), _deviations(*arms)
     arm_cov = jnp.einsum("r...a,r...b->...ab", of_arms, of_arms)
-    variances = Variances(of_cells.T @ of_cells, arm_cov, arm_cov, jnp.zeros(arm_cov.shape[:2]))
+    variances = Variances(Dense(of_cells.T @ of_cells), arm_cov, arm_cov, jnp.zeros(arm_cov.shape[:2]))
     return variances, (cells[1] != 0).mean(0, of_cells.dtype)
 
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import block_diag
 
 from jaxmeta.design.copula import Margins
+from jaxmeta.engine.interval import combined_df
 from jaxmeta.engine.numerics.checks import first_failure, require
 from jaxmeta.engine.numerics.linalg import nonzero
 from jaxmeta.engine.status import Status
@@ -32,7 +32,7 @@ class Components(NamedTuple):
     estimate: Array
     status: Array
     noise: Array
-    cov: Array
+    cov: Any
     arms: Arms
     arm_variance: Array
     df: Array
@@ -43,7 +43,6 @@ class Contrasts(NamedTuple):
 
     estimate: Array
     status: Array
-    cov: Array
     ess: Array
     df: Array
 
@@ -69,7 +68,7 @@ def components(
     normal = jnp.full((*own.arm_variance.shape, plan.arms), jnp.inf)
     estimate, status, noise = (part.ravel() for part in (own.estimate, own.status, own.noise))
     places = jnp.arange(len(estimate)).reshape(own.estimate.shape)
-    cov = jnp.zeros((len(estimate),) * 2).at[places[:, :, None], places[:, None, :]].set(own.cov)
+    cov = plan.no_covariance(len(estimate)).plus(places, own.cov)
     if plan.measure == SMD:
         cov = add_unit_error(cov, places, own.estimate, own.unit_variance)
     parts = Components(estimate, status, noise, cov, own.arms, own.arm_variance, normal)
@@ -89,10 +88,10 @@ def components(
         fitted = _as_summarised(plan, studies, fitted, of_sources, of_sources.corrected)
     joined = jax.tree.map(
         lambda fitted, given: jnp.concatenate([fitted.reshape(-1, *given.shape[1:]), given]),
-        fitted._replace(cov=None),  # type: ignore[arg-type]
-        parts._replace(cov=None),  # type: ignore[arg-type]
+        fitted._replace(cov=None),
+        parts._replace(cov=None),
     )
-    return joined._replace(cov=block_diag(fitted.cov, parts.cov)), joint, every.corrected
+    return joined._replace(cov=fitted.cov.beside(parts.cov)), joint, every.corrected
 
 
 def _as_summarised(
@@ -104,23 +103,22 @@ def _as_summarised(
     populations an arm that needed the 0.5 has no estimate.
     """
     mine = chosen[None] & ((studies.targets[:, None] == studies.sources[None]) | (not plan.design.terms))
-    old = jnp.diag(cells.cov).reshape(cells.estimate.shape)
+    old = cells.cov.diagonal().reshape(cells.estimate.shape)
     varied = (cells.status == 0) & (old > cells.noise**2) & ~own.empty[None]
     scale = jnp.where(varied, jnp.sqrt(own.variance[None] / nonzero(old)), 0)
     scale, afresh = jnp.where(mine[..., None], scale, 1).ravel(), mine[..., None] & ~varied
-    cov = jnp.where((scale[:, None] == 0) | (scale[None] == 0), 0, cells.cov * scale[:, None] * scale[None])
-    places = jnp.arange(len(cov)).reshape(old.shape)
-    cov = cov.at[places[:, None], places[None]].add(
-        jnp.where(afresh[:, None] & afresh[None], own.variance[None, None], 0)
-    )
+    # A block for each component of each source, over the targets.
+    places, afresh = (part.reshape(len(old), -1).T for part in (jnp.arange(old.size), afresh))
+    blocks = jnp.where(afresh[:, :, None] & afresh[:, None], own.variance.reshape(-1, 1, 1), 0)
+    cov = cells.cov.scaled(scale).plus(places, blocks)
 
     def replaced(fitted: Array, given: Array) -> Array:
         return jnp.where(mine.reshape(mine.shape + (1,) * (fitted.ndim - 2)), given[None], fitted)
 
     status = first_failure(cells.status, require(~own.empty[None], Status.ZERO_VARIANCE))
     normal = jnp.full(cells.df.shape[1:], jnp.inf)
-    given = Components(own.estimate, own.status, own.noise, None, own.arms, own.arm_variance, normal)  # type: ignore[arg-type]
-    return jax.tree.map(replaced, cells._replace(status=status, cov=None), given)._replace(cov=cov)  # type: ignore[arg-type]
+    given = Components(own.estimate, own.status, own.noise, None, own.arms, own.arm_variance, normal)
+    return jax.tree.map(replaced, cells._replace(status=status, cov=None), given)._replace(cov=cov)
 
 
 def _in_sds(plan: Plan, studies: Studies, cells: Components, own: OwnCell) -> Components:
@@ -129,7 +127,7 @@ def _in_sds(plan: Plan, studies: Studies, cells: Components, own: OwnCell) -> Co
     cells = cells._replace(
         estimate=unit * (cells.estimate - own.origin[None]),
         noise=unit * cells.noise,
-        cov=cells.cov * jnp.outer(unit.ravel(), unit.ravel()),
+        cov=cells.cov.scaled(unit.ravel()),
     )
     if plan.estimator is find_estimator("hajek", plan.outcome, False):
         cells = _as_summarised(plan, studies, cells, own, jnp.ones(len(own.unit), bool))
@@ -144,10 +142,7 @@ def _in_sds(plan: Plan, studies: Studies, cells: Components, own: OwnCell) -> Co
 
 
 def _degrees_of_freedom(arms: Arms, cov: Array, from_source: Array, target_size: Array) -> Array:
-    """The source has (Σa²)²/Σa⁴ + 1, where a is a row's share of its arm's weight, and the target n − 1.
-
-    They are combined by the rule of Welch and Satterthwaite.
-    """
+    """The source has (Σa²)²/Σa⁴ + 1, where a is a row's share of its arm's weight, and the target n − 1."""
     alone = jnp.eye(len(cov), dtype=bool)
 
     def of_pairs(vector: Array) -> Array:
@@ -159,22 +154,20 @@ def _degrees_of_freedom(arms: Arms, cov: Array, from_source: Array, target_size:
 
     source = of_pairs(arms.square / arms.mass**2) ** 2 / of_pairs(arms.fourth / arms.mass**4) + 1
     share = variances(from_source) / nonzero(variances(cov))
-    return 1 / (share**2 / source + (1 - share) ** 2 / jnp.maximum(target_size - 1, 1))
+    return combined_df((share, source), (1 - share, jnp.maximum(target_size - 1, 1)))
 
 
 @compiled
-def contrasts(parts: Components, plus: Any, minus: Any) -> Contrasts:
-    """The components at `plus` less, in a network, those at `minus`."""
+def contrasts(parts: Components, plus: Any, minus: Any, variance: Array) -> Contrasts:
+    """The components at `plus` less, in a network, those at `minus`, which have this `variance`."""
     estimate, status, noise = (part[plus] for part in parts[:3])
-    cov, cell, arm, baseline = parts.cov[plus][:, plus], plus, 1, 0
+    cell, arm, baseline = plus, 1, 0
     if minus is not None:
         estimate, noise = estimate - parts.estimate[minus], noise + parts.noise[minus]
-        status, cross = first_failure(parts.status[minus], status), parts.cov[plus][:, minus]
-        cov += parts.cov[minus][:, minus] - cross - cross.T
+        status = first_failure(parts.status[minus], status)
         (cell, arm), baseline = divmod(plus, parts.df.shape[1]), minus % parts.df.shape[1]
-    status = first_failure(status, require(jnp.diag(cov) > noise**2, Status.ZERO_VARIANCE))
+    status = first_failure(status, require(variance > noise**2, Status.ZERO_VARIANCE))
     ok = status == 0
-    cov = jnp.where(ok[:, None] & ok[None, :], (cov + cov.T) / 2, jnp.nan)
     mass, square = (part[cell, arm] + part[cell, baseline] for part in (parts.arms.mass, parts.arms.square))
     estimate, ess = (jnp.where(ok, part, jnp.nan) for part in (estimate, mass**2 / square))
-    return Contrasts(estimate, status, cov, ess, parts.df[cell, arm, baseline])
+    return Contrasts(estimate, status, ess, parts.df[cell, arm, baseline])

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -41,6 +42,12 @@ class Frame(NamedTuple):
     ratio: Array
     own: Array
     spans: Any
+
+
+def shared_parts(frames: Frame) -> dict[str, Any]:
+    """Of the frames of one source's cells, what `Plan.one_frame` says that they have in common."""
+    names = ("used", "share", "center", "moments", "model", "gate", "raw", "allocation", "spans")
+    return {name: jax.tree.map(lambda leaf: leaf[0], getattr(frames, name)) for name in names}
 
 
 def expansion(design: Design, shift: Array) -> Array:
@@ -90,7 +97,7 @@ def _ties(plan: Plan, studies: Studies, j: Array, k: Array) -> tuple[Array, Arra
 def _eligible(plan: Plan, aim: Array, used: Array, terms: Array) -> Array:
     """A target proportion of exactly 0 or 1 gives the other patients no weight."""
     eligible = jnp.ones((), terms.dtype)
-    for i in np.flatnonzero(plan.design.indicator & plan.estimator.weighted):
+    for i in np.flatnonzero(plan.design.indicator & (plan.estimator.weighted and not plan.one_frame)):
         eligible = jnp.where(used[i] & ((aim[i] == 0) | (aim[i] == 1)) & (terms[i] != aim[i]), 0, eligible)
     return eligible
 
@@ -140,7 +147,9 @@ def make_frame(
     plan: Plan, studies: Studies, source: Sample, aim: Array, observed: Array, j: Array, k: Array
 ) -> tuple[Frame, Array]:
     """The frame of the cell for target j and source k, and a status."""
-    design, used, threshold = plan.design, studies.known[j] & studies.known[k], studies.threshold[j]
+    design, threshold = plan.design, studies.threshold[j]
+    # What does not read j is computed once for a batch of targets.
+    used = studies.known[studies.targets[0] if plan.one_frame else j] & studies.known[k]
     aim, phi = jnp.where(used, aim, 0), tuple(range(design.moments))
     tie, tied = _ties(plan, studies, j, k)
 

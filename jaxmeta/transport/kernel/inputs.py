@@ -1,22 +1,25 @@
 """What the kernel takes: a static `Plan`, and the data in arrays."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmeta.design.options import Options
 from jaxmeta.design.terms import Design
+from jaxmeta.engine.hardware import current_hardware
 from jaxmeta.engine.sample import Sample
+from jaxmeta.engine.tracing.branching import in_pieces
 from jaxmeta.equations.estimators import Estimator
 from jaxmeta.equations.measures import Measure
 from jaxmeta.equations.outcomes import OUTCOMES, Outcome
 from jaxmeta.equations.survival import TimeEstimator
 from jaxmeta.equations.weights import Weights, find_weights
+from jaxmeta.transport.kernel.covariance import Blocks, Covariance, Dense
 
 
 def rounded_up(count: float, least: int = 1) -> int:
@@ -24,13 +27,22 @@ def rounded_up(count: float, least: int = 1) -> int:
     return max(least, 1 << (int(count) - 1).bit_length())
 
 
+class AtOnce(NamedTuple):
+    """The most studies, cells of each and blocks of rows that are worked on together."""
+
+    studies: int = 1
+    cells: int = 1
+    blocks: int = 1
+
+
 @dataclass(frozen=True)
 class Plan:
     """Everything that a compilation depends on, apart from shapes.
 
     With `blocked`, a study's rows fill a run of blocks, at most `most_blocks`; otherwise they are one
-    block. `sequential` takes the sources in turn, to bound memory. `ragged` says that cells differ in
-    their terms. `pseudo_rows` is the most pseudo-patients of one study. Without `search`, a user's
+    block. `ragged` says that cells differ in their terms, and `one_frame` that all the cells of a source have
+    the same terms and eligible rows, so that a batch of them shares the work on those.
+    `pseudo_rows` is the most pseudo-patients of one study. Without `search`, a user's
     equations get only Newton's method and its checks. Without a `measure`, the data name one of the
     built-in `LINKS`, so that the built-in measures share a kernel.
     """
@@ -50,10 +62,11 @@ class Plan:
     imputations: int | None
     ragged: bool
     blocked: bool
-    sequential: bool
     most_blocks: int
     pseudo_rows: int
     search: bool = True
+    at_once: AtOnce = AtOnce()
+    one_frame: bool = False
 
     @classmethod
     def of(
@@ -104,11 +117,31 @@ class Plan:
             return None
         return find_weights(self.weighting, self.design.square, target_has_rows)
 
+    def cell_values(self, studies: "Studies") -> int:
+        """A rough bound on the numbers in memory for one cell and one block."""
+        width, size = studies.rows.arm.shape[1], len(self.design.terms) + self.arms + 1
+        times = 0 if studies.spans is None else studies.spans[0].size * self.arms
+        return 4 * size**2 * (width + times) + size * self.pseudo_rows + 4 * self.most_blocks * width
+
+    def batched(self, studies: "Studies", on_cpu: AtOnce) -> "Plan":
+        """The plan with batches for this hardware. An accelerator's memory goes first to a source's cells."""
+        lanes, values, count = current_hardware().lanes, self.cell_values(studies), len(studies.n)
+        cells = lanes(count, values, on_cpu.cells)
+        together = lanes(count, cells * values, on_cpu.studies)
+        blocks = len(studies.rows.arm) // len(studies.with_rows) if self.blocked else 1
+        return replace(
+            self, at_once=AtOnce(together, cells, lanes(blocks, together * cells * values, on_cpu.blocks))
+        )
+
     def across(self, function: Callable[..., Any], *arrays: Any, outer: bool = False) -> Any:
-        """Map over studies or cells."""
-        if self.blocked or (outer and self.sequential):
-            return lax.map(lambda parts: function(*parts), arrays)
-        return jax.vmap(function)(*arrays)
+        """Map over cells, or over studies if `outer`."""
+        most = self.at_once.studies if outer else self.at_once.cells
+        return in_pieces(lambda parts: function(*parts), arrays, most)
+
+    def no_covariance(self, size: int) -> Covariance:
+        return (
+            Blocks(size) if self.blocked and self.variance != "bootstrap" else Dense(jnp.zeros((size, size)))
+        )
 
 
 class Rows(NamedTuple):
@@ -153,7 +186,9 @@ class Studies(NamedTuple):
 
     def sample(self, plan: Plan, study: Array) -> Sample:
         if plan.blocked:
-            return Sample(self.rows, self.size[study], self.first[study], plan.most_blocks)
+            return Sample(
+                self.rows, self.size[study], self.first[study], plan.most_blocks, plan.at_once.blocks
+            )
         return Sample(jax.tree.map(lambda blocks: blocks[self.first[study]], self.rows), self.size[study])
 
 

@@ -1,5 +1,6 @@
 """The one path behind every analysis and simulation: fit the cells, and give their joint covariance."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -40,7 +41,7 @@ def analyse(plan: Plan, studies: Studies, key: Array) -> Joint:
     status = first_failure(
         summary.status.ravel(),
         require(failed <= MOST_FAILED + 1e-6, Status.UNSTABLE_BOOTSTRAP),
-        require(jnp.isfinite(jnp.diag(variances.cov)), Status.NOT_FINITE),
+        require(jnp.isfinite(variances.cov.diagonal()), Status.NOT_FINITE),
     )
     summary = summary._replace(status=status.reshape(summary.status.shape))
     return Joint(grid._replace(summary=summary), variances, aims, failed, patients)
@@ -58,10 +59,16 @@ def _with_pseudo_patients(plan: Plan, studies: Studies, margins: Margins, key: A
     return studies._replace(rows=jax.tree.map(lambda *parts: jnp.concatenate(parts), studies.rows, drawn))
 
 
+def _on_floats(function: Callable[..., Array], *trees: Any) -> Any:
+    """Places and other whole numbers stay as the first tree has them."""
+    return jax.tree.map(lambda *x: function(*x) if jnp.issubdtype(x[0].dtype, jnp.floating) else x[0], *trees)
+
+
 def analyse_imputed(plan: Plan, studies: Studies, margins: Margins, key: Array) -> Joint:
     """Average over sets of pseudo-patients (Remiro-Azócar et al., 2022; Rott et al., 2024).
 
-    A cell that fails in any set fails. Weights and balance are the last set's.
+    A cell that fails in any set fails. Weights and balance are the last set's. Each target's patients are
+    drawn apart from the others', so the covariance between sets is kept only within a target.
     """
     count = plan.imputations or 1
 
@@ -72,7 +79,7 @@ def analyse_imputed(plan: Plan, studies: Studies, margins: Margins, key: Array) 
 
     def step(last: Joint, key: Array) -> tuple[Joint, Any]:
         joint = one_set(key)
-        summary, variances = joint.grid.summary, jax.tree.map(jnp.add, last.variances, joint.variances)
+        summary, variances = joint.grid.summary, _on_floats(jnp.add, joint.variances, last.variances)
         joint = joint._replace(variances=variances, failed=jnp.maximum(last.failed, joint.failed))
         return joint, (summary.estimate, summary.status, summary.arms)
 
@@ -82,12 +89,16 @@ def analyse_imputed(plan: Plan, studies: Studies, margins: Margins, key: Array) 
     start = jax.tree.map(jnp.zeros_like, one_set.eval_shape(key))
     joint, each = lax.scan(step, start, jax.random.split(key, count))
     estimate, status, arms = jax.tree.map(over_sets, each)
-    deviations, arm_deviations = (each[0] - estimate[None]).reshape(count, -1), each[2].mean - arms.mean[None]
+    deviations = (each[0] - estimate[None]).reshape(count, len(estimate), -1).swapaxes(0, 1)
+    places, arm_deviations = (
+        jnp.arange(estimate.size).reshape(len(estimate), -1),
+        each[2].mean - arms.mean[None],
+    )
     total = joint.variances
     total = total._replace(
-        cov=total.cov + deviations.T @ deviations / (count - 1),
+        cov=total.cov.plus(places, deviations.mT @ deviations / (count - 1)),
         arms=total.arms + jnp.einsum("m...a,m...b->...ab", arm_deviations, arm_deviations) / (count - 1),
     )
     summary = joint.grid.summary._replace(estimate=estimate, status=status, arms=arms)
-    variances = jax.tree.map(lambda part: part / count, total)
+    variances = _on_floats(lambda part: part / count, total)
     return joint._replace(grid=joint.grid._replace(summary=summary), variances=variances)

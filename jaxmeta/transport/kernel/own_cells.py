@@ -14,6 +14,7 @@ from jaxmeta.engine.whole_sample import moves
 from jaxmeta.equations.measures import SMD
 from jaxmeta.equations.survival import TimeEstimator
 from jaxmeta.transport.kernel.cell import Arms, on_link_scale
+from jaxmeta.transport.kernel.covariance import Covariance
 from jaxmeta.transport.kernel.inputs import Plan, Published, PublishedTimes
 
 
@@ -131,10 +132,10 @@ def from_times(plan: Plan, trial: Published, given: PublishedTimes, other: OwnCe
     return select(size.any(), cell, other)
 
 
-def add_unit_error(cov: Array, places: Array, estimate: Array, unit_variance: Array) -> Array:
+def add_unit_error(cov: Covariance, places: Array, estimate: Array, unit_variance: Array) -> Covariance:
     """All standardized differences of one trial share the error of its SD (Gleser and Olkin, 2009).
 
     `places` and `estimate` have a row for each trial.
     """
     error = unit_variance[:, None, None] * estimate[:, :, None] * estimate[:, None, :]
-    return cov.at[places[:, :, None], places[:, None, :]].add(error)
+    return cov.plus(places, error)

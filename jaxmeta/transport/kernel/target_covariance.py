@@ -84,8 +84,8 @@ def add_target_term(
         patients, present = plan.across(partial(pseudo_patients, width=plan.pseudo_rows), keys, spread, n)
         spread = patients @ patients.mT / present.sum(1)[:, None, None]
     spread, by_aim = spread / n[:, None, None], summary.by_aim[skip:]
-    places = jnp.arange(len(variances.cov)).reshape(len(summary.estimate), -1)[skip:]
+    places = jnp.arange(summary.estimate.size).reshape(len(summary.estimate), -1)[skip:]
     slopes = plan.to_components(summary.arms.slope[skip:], by_aim).reshape(*places.shape, -1)
-    cov = variances.cov.at[places[:, :, None], places[:, None, :]].add(slopes @ spread @ slopes.mT)
+    cov = variances.cov.plus(places, slopes @ spread @ slopes.mT)
     arms = variances.arms.at[skip:].add(by_aim @ spread[:, None] @ by_aim.mT)
     return variances._replace(cov=cov, arms=arms), patients

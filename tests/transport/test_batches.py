@@ -1,0 +1,76 @@
+"""However cells, sources and blocks are batched, the results are the same, and memory follows the studies."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxmeta as jm
+from benchmarks.large_analysis import synthetic_rows
+from jaxmeta.engine.hardware import Hardware, assuming
+from jaxmeta.simulation.fingerprint import fingerprint
+from jaxmeta.transport import from_trials, labelling
+from tests.transport.samples import analyse, assert_same, patients, read, split
+
+
+class Stopped(Exception):
+    pass
+
+
+def kernel_arguments(trials, monkeypatch, **options):
+    def stop(*arguments, light):
+        raise Stopped(*arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(Stopped) as stopped:
+        patch.setattr(labelling, "components", stop)
+        jm.standardize(trials, **options)
+    return stopped.value.args
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "options", [{}, {"variance": "bootstrap", "resamples": 20}], ids=["one frame", "bootstrap"]
+)
+def test_an_accelerators_batches_give_the_same_effects(options, monkeypatch):
+    data = split(patients())
+    expected = analyse(*data, **options)
+    monkeypatch.setattr(from_trials, "_LIGHT_WORK", 0)
+    with assuming(Hardware("cpu", 2**25)):
+        plan = kernel_arguments(read(*data), monkeypatch, **options)[0]
+        assert min(plan.at_once) > 1 and plan.one_frame != bool(options)
+        found = analyse(*data, **options)
+    assert_same(found, expected)
+    for table in ("to_frame", "arms", "balance"):
+        pd.testing.assert_frame_equal(
+            getattr(found, table)(), getattr(expected, table)(), rtol=1e-8, atol=1e-10
+        )
+
+
+@pytest.mark.parametrize(
+    ("women", "options", "shared"),
+    [
+        ("", {}, True),
+        ("B", {}, False),
+        ("C", {}, False),
+        ("", {"weight_model": "median(age)"}, False),
+        ("", {"imputations": 5}, False),
+    ],
+)
+def test_cells_share_a_frame_only_if_no_target_changes_it(women, options, shared, monkeypatch):
+    rows = patients()
+    rows.loc[rows["study"] == women, "male"] = 0
+    monkeypatch.setattr(from_trials, "_LIGHT_WORK", 0)
+    plan = kernel_arguments(read(*split(rows)), monkeypatch, **options)[0]
+    assert plan.one_frame == (plan.at_once.cells > 1) == shared
+
+
+@pytest.mark.long
+def test_many_trials_lower_for_cuda_with_no_array_of_cells_by_cells(monkeypatch):
+    rows, names = synthetic_rows(100, 5000, 1)
+    trials = jm.read_trials(rows, outcome="y", covariates=names)
+    with assuming(Hardware("gpu", 2**28)), jax.enable_x64(True):
+        plan, *arrays = kernel_arguments(trials, monkeypatch)
+        traced = jax.jit(lambda *arrays: labelling.components(plan, *arrays)).trace(*arrays)
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert plan.at_once.cells == 100 and "lapack" not in text and "callback" not in text
+    assert fingerprint(traced.jaxpr).largest < np.square(100 * 100) / 10

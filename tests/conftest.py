@@ -31,18 +31,48 @@ _TOGETHER = (
     "test_options.py",
     "test_other_software.py",
 )
+# Groups start in this order, so that both workers end on short ones.
+_LONGEST_FIRST = (
+    "transport",
+    "tests-test_docs",
+    "examples",
+    "regression",
+    "simulation",
+    "survival",
+    "pooling",
+)
 _TRACED = tuple(
     f"jaxmeta.{name}"
     for name in ("engine", "equations", "design", "transport", "pooling", "regression", "simulation")
 )
 
 
+def _group(item):
+    folder, name = item.path.parent.name, item.path.name
+    return "transport" if folder == "transport" and name in _TOGETHER else f"{folder}-{name}"
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # xdist would start with the groups that have the most tests
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    def turn(item):
+        starts = [_group(item).startswith(start) for start in _LONGEST_FIRST]
+        return [*starts, True].index(True)
+
+    items.sort(key=turn)
     for item in items:
-        folder, name = item.path.parent.name, item.path.name
-        together = folder == "transport" and name in _TOGETHER
-        item.add_marker(pytest.mark.xdist_group("transport" if together else f"{folder}-{name}"))
+        item.add_marker(pytest.mark.xdist_group(_group(item)))
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """For a simulation that runs far longer than it compiles: five times as fast, for twice the compiling."""
+    from jaxmeta.engine.tracing.compiling import COMPILER_OPTIONS
+
+    monkeypatch.setitem(COMPILER_OPTIONS, "xla_backend_optimization_level", 2)
 
 
 class _Patch(pytest.MonkeyPatch):

@@ -72,6 +72,7 @@ def test_the_network_finds_the_younger_population_more_responsive(run):
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("optimised")
 def test_the_comparison_of_estimators_shows_bias_only_where_both_models_are_wrong(run):
     summary = run("compare_estimators", "100")["summary"].query("overlap == 'good'")
     assert summary["analysis"].nunique() == 5

@@ -31,7 +31,7 @@ def test_lanes_equal_pool_and_failures_stay_in_their_lane(double, tolerance):
         return jm.pool(as_arrays(cells, *numbers), method="reml")
 
     with jax.enable_x64(double):
-        found = jax.jit(jax.vmap(lane), compiler_options=xla_options(QUICK_TO_COMPILE))(estimate, cov, status)
+        found = jax.jit(jax.vmap(lane), compiler_options=xla_options())(estimate, cov, status)
     masked = cells.assign(estimate=estimate[2])[~failed], cov[2][np.ix_(~failed, ~failed)]
     expected = [pooled(0, method="reml"), pooled(3, method="reml"), pool(*masked, method="reml")]
     for i, result in enumerate(expected):

@@ -35,6 +35,7 @@ def command(text, out=None, code=0):
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("optimised")
 def test_the_first_study_gives_the_reference_figures(tmp_path, capsys):
     summary = command("standardization --setting 1,2 --n 500 --replications 3000 --seed 1", tmp_path)
     assert list(summary["parameter"]) == ["theta(1,2)", "theta(1,3)"] * 2
@@ -76,6 +77,7 @@ def test_the_second_study_centres_on_the_truth(tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("optimised")
 def test_the_pipeline_covers_by_default_and_not_with_the_full_covariance(tmp_path):
     summary = command(
         "pipeline --trials 12 --covariates 3 --method reml --replications 200 --seed 1", tmp_path

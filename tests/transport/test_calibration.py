@@ -19,6 +19,7 @@ def assert_covers(table):
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("optimised")
 def test_standard_errors_match_the_spread():
     published = {"truncated": {"truncate": 0.95}, "correlation": {"target_covariance": "correlation"}}
     rows = {"over-identified": {"moments": designs.SQUARES}, "likelihood": {"weighting": "likelihood"}}
@@ -32,6 +33,7 @@ def test_standard_errors_match_the_spread():
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("optimised")
 def test_augmented_is_the_most_precise():
     analyses = {name: {"estimator": name} for name in ("ht", "hajek", "augmented")}
     table = calibration.in_first_study(analyses, {"setting": [1, 2], "n": [1000]}, 2000)
@@ -48,6 +50,7 @@ def test_augmented_is_unbiased_if_either_model_is_right():
     assert ((table["bias"].abs() > 3.5 * table["bias_mcse"]) == both_wrong).all(), table
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_default_covers_one_sd_away():
     assert_covers(coverage.cells({"hajek": {}}, ["1 SD away"], 2000))
 

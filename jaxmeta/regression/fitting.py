@@ -13,10 +13,10 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from jaxmeta.data.text import listed
+from jaxmeta.engine.hardware import one_thread
 from jaxmeta.engine.numerics.dtypes import as_key, precise
 from jaxmeta.engine.tracing.compiling import compiled
 from jaxmeta.options import is_key
-from jaxmeta.pooling.fitting import one_thread
 from jaxmeta.pooling.summaries import mixing
 from jaxmeta.regression.kernel import sampling
 from jaxmeta.regression.kernel.families import Family

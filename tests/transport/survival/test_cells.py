@@ -220,3 +220,22 @@ def test_arrays_equal_tables_and_impossible_times_stay_in_their_lane():
     np.testing.assert_allclose(found.lower[0], expected.to_frame()["lower"], atol=1e-8)
     failed = np.array(["1" in label[:2] for label in found.labels])
     assert (found.status[1] == np.where(failed, Status.IMPOSSIBLE_TIMES, 0)).all()
+
+
+@pytest.mark.long
+def test_zero_weights_an_external_target_and_a_reported_hazard_ratio():
+    rows, older = ROWS[ROWS["study"] != "C"], {"n": 200, "age_mean": 58, "male_prop": 0.5}
+    reported = {"estimate": 0.7, "lower": 0.49, "upper": 1.0, "measure": "hr"}
+    aggregate = pd.DataFrame(
+        [{"study": "D", "arm": "total"} | older | reported, {"study": "E", "arm": "total"} | older]
+    )
+    trials = jm.read_trials(rows, aggregate, **NAMES)
+    effects = analyse(trials, weighting="max_ess")
+    table, weight = cells(effects), effects.weights("E", "A")
+    kept = weight[weight > 0]
+    assert effects.external == ("E",) and len(kept) < len(weight)
+    assert table.loc[("E", "A"), "estimate"] == pytest.approx(log_hr(rows.loc[kept.index], kept.to_numpy()))
+    own = table.loc["D", "D"]
+    assert [own["estimate"], own["se"]] == pytest.approx([np.log(0.7), -np.log(0.7) / 1.959964])
+    with pytest.raises(jm.InputError, match=r"'D' reports .* or give its times"):
+        jm.standardize(trials, **RMST)

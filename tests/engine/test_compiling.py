@@ -12,6 +12,7 @@ import jaxmeta as jm
 from jaxmeta.engine.fitting import estimate
 from jaxmeta.engine.hardware import Hardware, assuming
 from jaxmeta.engine.numerics import lapack
+from jaxmeta.engine.tracing.fusion import with_short_products_fused
 from jaxmeta.engine.tracing.program import nested_equations, trace
 
 Y = np.linspace(0, 2, 500)
@@ -87,3 +88,19 @@ np.testing.assert_allclose(found.params[-1], np.linalg.lstsq(x[-1], x[-1, :, 0] 
 def test_a_batch_of_large_fits_does_not_hang():
     # In a process of its own, which can be stopped.
     subprocess.run([sys.executable, "-c", FORTY_PARAMETERS], check=True, timeout=300)
+
+
+@pytest.mark.parametrize(
+    ("spelling", "left", "right"),
+    [("brk,bk->br", (2, 20, 3), (2, 3)), ("kbr,sbk->brs", (3, 2, 20), (4, 2, 3)), ("k,k->", (5,), (5,))],
+)
+def test_short_products_that_are_written_out_are_the_same(spelling, left, right):
+    random = np.random.default_rng(0)
+    sides = [random.normal(size=shape) for shape in (left, right)]
+
+    def product(*sides):
+        return with_short_products_fused(lambda *sides: [jnp.einsum(spelling, *sides)], *sides)[0]
+
+    with jax.enable_x64(True):
+        assert "dot_general" not in str(jax.make_jaxpr(product)(*sides))
+        np.testing.assert_allclose(jax.jit(product)(*sides), np.einsum(spelling, *sides), atol=1e-12)

@@ -14,6 +14,7 @@ from jaxmeta.engine.numerics.checks import all_finite, first_failure, require
 from jaxmeta.engine.sample import Sample, flatten, over_rows
 from jaxmeta.engine.stack import ArrayStack, Params, Samples, Solved, solve_stage, varying
 from jaxmeta.engine.status import Status
+from jaxmeta.engine.tracing.fusion import in_memory
 
 
 class Plan(NamedTuple):
@@ -61,7 +62,7 @@ def fit_arrays(plan: Plan, constants: Any, columns: list[Array], sampling: Sampl
     picks = jax.vmap(lambda unit: {name: flatten(part) for name, part in place(unit).items()})(
         jnp.eye(len(x))
     )
-    loading = influence.loadings(stack, solved, picks)
+    loading = in_memory(influence.loadings(stack, solved, picks))
     moves = over_rows(lambda row: influence.sandwich(stack, solved, loading, ROWS, row))(sample.rows)
     cov, needed = units.covariance(units.centred(units.totals(moves))), jnp.zeros(())
     if plan.variance == "jackknife":

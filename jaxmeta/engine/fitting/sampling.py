@@ -20,6 +20,7 @@ from jaxmeta.engine.numerics.products import gram
 from jaxmeta.engine.sample import Sample, flatten, over_rows
 from jaxmeta.engine.stack import ArrayStack, ArrayStage, Params, Solved, varying
 from jaxmeta.engine.status import Status
+from jaxmeta.engine.tracing.fusion import in_memory
 
 ROWS = "rows"
 
@@ -61,7 +62,7 @@ class Units:
             # A row of zero weight may hold anything, so a row that counts stands in for it.
             stand_in = jnp.where(shares == 0, jnp.argmax(shares), jnp.arange(self._size))
             columns, weights = [column[stand_in] for column in columns], self._size * self._counts * shares
-        rows = [jnp.moveaxis(column, 0, -1) for column in columns]
+        rows = [in_memory(jnp.moveaxis(column, 0, -1)) if column.ndim > 1 else column for column in columns]
         worth = 1 / (self._counts * shares**2).sum()
         return Sample(rows, jnp.asarray(self._size), weights=weights, effective_size=worth)
 

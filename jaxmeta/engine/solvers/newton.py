@@ -10,6 +10,7 @@ from jaxmeta.engine.numerics.checks import all_finite, first_failure, require, s
 from jaxmeta.engine.numerics.dtypes import by_precision
 from jaxmeta.engine.numerics.linalg import checked_inverse, nonzero, ridge_inverse
 from jaxmeta.engine.status import Status
+from jaxmeta.engine.tracing.branching import only_if
 
 MAX_EVALUATIONS = 200
 
@@ -73,13 +74,20 @@ def noise_gauge(meat: Callable[[Array], Array]) -> Gauge:
 
 
 def newton(
-    evaluate: Evaluate, start: Array, gauge: Gauge = unit_gauge, convex: Convex | None = None
+    evaluate: Evaluate,
+    start: Array,
+    gauge: Gauge = unit_gauge,
+    convex: Convex | None = None,
+    hasty: bool = False,
 ) -> Solution:
     """Find a root. `evaluate(x)` gives the equations and their Jacobian.
 
     `gauge(x, inverse) @ value` is the next step in relative units. Convergence is judged on that step and
     not on the value, which also vanishes when a parameter runs off to infinity. A step is shortened until
     it lowers the convex potential, or else the gauged value (Deuflhard's natural monotonicity test).
+
+    A caller who checks the root itself may be `hasty`: the last step, which the steps so far predict to be
+    negligible, is then not evaluated.
     """
     goal, good_enough = by_precision(start, 1e-9, 1e-4), by_precision(start, 1e-7, 1e-3)
     slack = by_precision(start, 1e-13, 1e-5)
@@ -90,7 +98,7 @@ def newton(
         value, jacobian = evaluate(x)
         inverse, regular = checked_inverse(jacobian)
         if convex is None:
-            inverse = jnp.where(regular, inverse, ridge_inverse(jacobian))
+            inverse = only_if(~regular, lambda: ridge_inverse(jacobian), inverse, cheap=True)
         measure = gauge(x, inverse)
         size = jnp.linalg.norm(measure @ value)
         if convex is None:
@@ -100,6 +108,9 @@ def newton(
             merit = convex.potential(x, value)
             better = regular & (merit <= best.merit + slack * (1 + jnp.abs(best.merit)))
         finite = all_finite(size, merit, jacobian)
+        if hasty:
+            quadratic = (length == 1) & jnp.isfinite(best.merit)
+            size *= jnp.where(quadratic, jnp.minimum(1, 1e3 * (size / best.merit) ** 2), 1)
         point = _Point(x, -inverse @ value, inverse, measure, size, merit, regular)
         accept = better & finite
         shorter = length * jnp.where(finite, 0.5, 0.1)

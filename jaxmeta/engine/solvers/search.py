@@ -40,9 +40,8 @@ def _checked_root(system: System) -> Solution:
     """Newton's method alone. A root beyond a pole may belong to another model, so it is left in doubt."""
     # The meat only sets the scale of the steps, and the start's will do if the start is near.
     meat = system.meat(system.start)
-    solution = judge(
-        system, newton(system.evaluate, system.start, noise_gauge(lambda _: meat)).x, thorough=False
-    )
+    near = newton(system.evaluate, system.start, noise_gauge(lambda _: meat), hasty=True).x
+    solution = judge(system, near, thorough=False)
     doubted = (solution.status == Status.OK) & crossed(system, solution.x)[0]
     return solution._replace(status=jnp.where(doubted, int(Status.NOT_CONVERGED), solution.status))
 

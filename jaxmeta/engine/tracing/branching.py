@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmeta.engine.hardware import current_hardware
+from jaxmeta.engine.tracing.fusion import with_short_products_fused
 from jaxmeta.engine.tracing.program import as_function, differentiated_as, hoisted
 
 _VALUES_IN_THE_CACHE = 2**15
@@ -24,7 +25,9 @@ def in_pieces(function: Callable[[Any], Any], inputs: Any, most: int) -> Any:
     if most >= count:
         return jax.vmap(function)(inputs)
     pieces = -(-count // most)
-    size = -(-count // pieces)
+    # A size that divides the count spares a copy of the inputs.
+    size = next((n for n in range(most, most * 2 // 3, -1) if count % n == 0), -(-count // pieces))
+    pieces = -(-count // size)
 
     def cut(array: Array) -> Array:
         filled = array if pieces * size == count else array[jnp.minimum(jnp.arange(pieces * size), count - 1)]
@@ -34,26 +37,26 @@ def in_pieces(function: Callable[[Any], Any], inputs: Any, most: int) -> Any:
     return jax.tree.map(lambda array: array.reshape(pieces * size, *array.shape[2:])[:count], outputs)
 
 
-def only_if(needed: Array, function: Callable[[], Any], otherwise: Any) -> Any:
+def only_if(needed: Array, function: Callable[[], Any], otherwise: Any, cheap: bool = False) -> Any:
     """`function()` where `needed`, and `otherwise` elsewhere. No derivative passes through it.
 
     Under `vmap`, `lax.cond` would run both branches for every lane, and a loop would keep every lane
     turning until the slowest is done. Here the lanes that need the work do it one at a time. On an
-    accelerator, all do it at once if any needs it.
+    accelerator, or if the work is `cheap`, all do it at once if any needs it.
     """
     jaxpr, inputs, structure = hoisted(function)
     flat = lax.stop_gradient((needed, inputs, jax.tree.leaves(otherwise)))
-    return structure.unflatten(_by_lane(as_function(jaxpr))(*flat))
+    return structure.unflatten(_by_lane(as_function(jaxpr), cheap)(*flat))
 
 
-def _by_lane(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
+def _by_lane(function: Callable[..., list[Array]], cheap: bool) -> Callable[..., list[Array]]:
     @jax.custom_batching.custom_vmap
     def branch(needed: Array, inputs: Sequence[Array], otherwise: list[Array]) -> list[Array]:
         return lax.cond(needed, lambda: function(*inputs), lambda: otherwise)
 
     @branch.def_vmap
     def in_turn(lanes: int, batched: Any, *arguments: Any) -> tuple[list[Array], list[bool]]:
-        if current_hardware().accelerated:
+        if cheap or current_hardware().accelerated:
             return together(lanes, batched, *arguments), [True] * len(arguments[2])
 
         def lane(i: Array) -> list[Array]:
@@ -70,7 +73,7 @@ def _by_lane(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]
 
         needed, otherwise = (jax.tree.map(with_lanes, batched[i], arguments[i]) for i in (0, 2))
         every = jax.vmap(lane, (0, 0, *(0 if has else None for has in batched[1])))
-        return _by_lane(every)(needed.any(), [needed, otherwise, *arguments[1]], otherwise)
+        return _by_lane(every, cheap)(needed.any(), [needed, otherwise, *arguments[1]], otherwise)
 
     return branch
 
@@ -94,6 +97,11 @@ def in_groups(function: Callable[[], Any]) -> Any:
             return plain(*(next(given) if has else x for has, x in zip(batched, arguments, strict=True)))
 
         by_lane = [x for has, x in zip(batched, arguments, strict=True) if has]
-        return in_pieces(lane, by_lane, -(-lanes // count)), [True] * len(jaxpr.outvars)
+
+        def every_lane(*by_lane: Array) -> list[Array]:
+            return in_pieces(lane, list(by_lane), -(-lanes // count))
+
+        results = with_short_products_fused(every_lane, *by_lane) if count > 1 else every_lane(*by_lane)
+        return results, [True] * len(jaxpr.outvars)
 
     return structure.unflatten(differentiated_as(plain, grouped)(*inputs))

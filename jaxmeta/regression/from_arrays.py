@@ -47,12 +47,14 @@ class Plan(NamedTuple):
 
 @precise
 def fit_arrays(trials: TrialArrays, options: Options) -> RegressionArrays:
-    scale = Scale.of(trials.outcome_type, options, {}, by_arm=True)
+    scale = Scale.of(trials.analysed_as, options, {}, by_arm=True)
     count, _ = trials.checked_shape()
     covariates = tuple(
         Covariate(name, "binary" if name in trials.binary else "numeric")
         for name in sorted(trials.covariates)
     )
+    if len(covariates) > 2 and np.ndim(options.correlation) and not hasattr(options.correlation, "columns"):
+        raise InputError("The covariates of TrialArrays have no order, so give correlation by their names.")
     if trials.unreported:
         raise InputError("ml_nmr needs every covariate in every study, so unreported must be empty.")
     if set(given_shapes(covariates, options).values()) - {"normal"}:

@@ -1,7 +1,5 @@
 """Everything before the sampler: margins, the copula, links, and what is refused."""
 
-from dataclasses import replace
-
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -222,13 +220,14 @@ def test_the_denominator_is_the_number_assessed_and_an_empty_arm_gets_no_half():
     np.testing.assert_allclose(observed, [[0, 7], [50, 55]])
 
 
-def test_other_data_that_cannot_be_fitted_are_refused_by_name(mixed):
+def test_other_data_that_cannot_be_fitted_are_refused_by_name():
     ipd, aggregate = tables("binary", size=200)
     effect = pd.DataFrame(
         [{"study": "five", "arm": "A", "baseline": "PBO", "estimate": 0.2, "se": 0.1, "measure": "log_rr"}]
     )
     for trials, options, message in (
-        (replace(mixed, outcome_type="survival"), {}, "no model for a survival outcome"),
+        (network(ipd.assign(time=ipd["age"]), outcome="time", event="y"), {}, "no model for a survival"),
+        (jm.TrialArrays({}, np.eye(2), np.ones((2, 2)), event=np.eye(2)), {}, "no model for a survival"),
         (
             network(
                 ipd,

@@ -84,7 +84,7 @@ def _plots(result: Regression, asked: "Asked", tables: Tables) -> Iterator[tuple
         yield "Effects", caption, [_encoded(_forest(result, tables["contrasts"], result.measure))]
     if "beside" in tables:
         caption = (
-            "Both methods estimate the same marginal effect. Where they part, the answer rests on the method."
+            "Both are marginal effects in the population. Where they part, the answer rests on the method."
         )
         yield "Both methods", caption, [_encoded(_forest(result, tables["beside"], measure))]
     elif "marginal" in tables and result._posterior.structure.columns:

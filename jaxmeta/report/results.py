@@ -78,7 +78,10 @@ def moved_cells(effects: Effects) -> pd.DataFrame:
 
 def _cell_weights(effects: Effects) -> Iterator[tuple[Any, np.ndarray]]:
     """Each cell that has weights, with them. Loaded or imported effects have none, nor do some estimators."""
-    for cell in moved_cells(effects).query("status == 'ok'").itertuples():
+    # Source by source, since one's weights are computed for several targets at once.
+    for cell in (
+        moved_cells(effects).query("status == 'ok'").sort_values("source", kind="stable").itertuples()
+    ):
         with suppress(InputError):
             yield cell, effects.weights(cell.target, cell.source).to_numpy(float)
 
@@ -94,11 +97,12 @@ def weight_quantiles(effects: Effects) -> pd.DataFrame:
     """The spread of each cell's weights. It holds no patient's row, so it is saved with the effects."""
     if "weight_quantiles" in effects._tables:
         return effects._tables["weight_quantiles"].copy()
-    rows = [
-        (cell.target, cell.source, len(weights), cell.ess, *np.quantile(weights, list(QUANTILES.values())))
+    levels = list(QUANTILES.values())
+    rows = {
+        cell.Index: (cell.target, cell.source, len(weights), cell.ess, *np.quantile(weights, levels))
         for cell, weights in _cell_weights(effects)
-    ]
-    return pd.DataFrame(rows, columns=["target", "source", "n", "ess", *QUANTILES])
+    }
+    return pd.DataFrame([rows[i] for i in sorted(rows)], columns=["target", "source", "n", "ess", *QUANTILES])
 
 
 def at_horizon(effects: Effects) -> str:

@@ -1,7 +1,7 @@
 """The cells as the kernel fitted them to `Trials`, and what they show: weights, balance and omissions."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import jax
@@ -23,12 +23,18 @@ from jaxmeta.transport.kernel.inputs import Plan, Rows, Studies
 from jaxmeta.transport.kernel.joint import Joint
 
 MEAN_WEIGHT = "(mean weight)"
+_TARGETS_AT_ONCE, _MOST_WEIGHTS_KEPT = 16, 2**22
 
 
 @partial(compiled, static_argnums=(0, 1))
 def _block_weights(plan: Plan, weights: Weights, fitted: Fitted, block: Rows) -> Array:
-    cell = Cell(plan, weights, fitted.frame)
-    return over_rows(lambda row: cell.weight(fitted.solved.params, cell.patient(row)))(block)
+    """The weights of a block of rows in each of some cells."""
+
+    def of_cell(one: Fitted) -> Array:
+        cell = Cell(plan, weights, one.frame)
+        return over_rows(lambda row: cell.weight(one.solved.params, cell.patient(row)))(block)
+
+    return jax.vmap(of_cell)(fitted)
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,7 @@ class FittedCells:
     studies: Studies
     joint: Joint
     to_raw: np.ndarray
+    _recent: dict[tuple[int, int], np.ndarray] = field(default_factory=dict)
 
     def cells(self) -> Iterator[tuple[int, int, tuple[int, int]]]:
         """Each cell's target and source, sorted, and its place on the grid."""
@@ -91,21 +98,30 @@ class FittedCells:
                 f"Source {source!r} has no weights for target {target!r} ({status.name.lower()}): "
                 f"{MESSAGES[status]}."
             )
-        runs = zip(groups(self.plan, self.studies), self.joint.grid.fitted, strict=True)
-        (weights, rows), fitted = next(pair for pair in runs if row < pair[0][1].stop)
-        cell = jax.tree.map(lambda leaf: leaf[row - rows.start, column], fitted)
-        study, first = (
-            self.columns.trials.studies[roles.sources[column]],
-            self.studies.first[roles.sources[column]],
-        )
+        study = self.columns.trials.studies[roles.sources[column]]
         assert isinstance(study, PatientStudy)
-        blocks = range(first, first - (-len(study.arm) // self.studies.rows.arm.shape[1]))
+        found = self._recent.get((row, column))
+        if found is None:
+            batch = self._weights_from(row, column, len(study.arm))
+            self._recent.clear()
+            self._recent.update(batch)
+            found = batch[row, column]
+        return pd.Series(found, study.covariates.index, name="weight", copy=True)
+
+    def _weights_from(self, row: int, column: int, size: int) -> dict[tuple[int, int], np.ndarray]:
+        """A source's weights in this target and the next few, since a call costs more than its sums."""
+        runs = zip(groups(self.plan, self.studies), self.joint.grid.fitted, strict=True)
+        (weights, run), fitted = next(pair for pair in runs if row < pair[0][1].stop)
+        lanes = _TARGETS_AT_ONCE if _TARGETS_AT_ONCE * size <= _MOST_WEIGHTS_KEPT else 1
+        rows = np.minimum(row + np.arange(lanes), run.stop - 1)
+        cells = jax.tree.map(lambda leaf: leaf[rows - run.start, column], fitted)
+        first = self.studies.first[self.columns.roles.sources[column]]
         with jax.enable_x64(True):
             parts = [
-                _block_weights(self.plan, weights, cell, Rows(*(p[i] for p in self.studies.rows)))
-                for i in blocks
+                _block_weights(self.plan, weights, cells, Rows(*(p[i] for p in self.studies.rows)))
+                for i in range(first, first - (-size // self.studies.rows.arm.shape[1]))
             ]
-        return pd.Series(np.concatenate(parts)[: len(study.arm)], study.covariates.index, name="weight")
+        return {(int(i), column): part[:size] for i, part in zip(rows, np.hstack(parts), strict=True)}
 
     def balance(self) -> pd.DataFrame:
         """A row for each cell and moment. Where the weights need not average one, that mean has a row too."""

@@ -156,6 +156,9 @@ class Sample:
                 left, right = leaf if is_outer(leaf) else (leaf, present.astype(jnp.result_type(float)))
                 if self.weights is not None:
                     right = right * jnp.broadcast_to(self.weights, right.shape)
+                if self.first is not None:
+                    # The Jacobians of a batch of cells that share `right` are then one matrix product.
+                    return cross_product(masked(present, left), right, 2 * SHORT)
                 return cross_product(masked(present, left), right)
 
             return jax.tree.map(add_up, over_rows(function)(block), is_leaf=is_outer)

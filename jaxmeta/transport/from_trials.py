@@ -13,6 +13,7 @@ from jaxmeta.design.options import Options
 from jaxmeta.design.roles import given_allocation
 from jaxmeta.design.study_columns import Columns
 from jaxmeta.design.terms import is_linear
+from jaxmeta.engine.hardware import cores, current_hardware
 from jaxmeta.equations.outcomes import OUTCOMES
 from jaxmeta.equations.survival import slotted, spans
 from jaxmeta.errors import InputError
@@ -22,7 +23,7 @@ from jaxmeta.transport.survival.timeline import entries, most_events, tabulated,
 
 BLOCK = 512
 _FEWEST_BLOCKS = 64
-_LIGHT_WORK = 2e7
+_LIGHT_WORK, _HEAVY_WORK = 2e7, 1e9
 _MOST_PSEUDO_ROWS = 2**17
 _CPU_CELLS, _CPU_CELL_TERMS = 16, 128  # at once: with a block of rows, they stay in a core's cache
 
@@ -55,14 +56,21 @@ def make_plan(columns: Columns, options: Options) -> Plan:
     )
 
 
+def _work(plan: Plan, studies: Studies) -> int:
+    refits = (plan.imputations or 1) * (plan.resamples if plan.variance == "bootstrap" else 1)
+    return studies.rows.arm.size * len(studies.n) * refits * (len(plan.design.terms) + 1) ** 2
+
+
 def is_light(plan: Plan, studies: Studies | None) -> bool:
     """Whether the analysis takes a second or so without optimisation. Only shapes decide it."""
-    if studies is None:
-        return True
-    refits = (plan.imputations or 1) * (plan.resamples if plan.variance == "bootstrap" else 1)
-    terms = len(plan.design.terms) + 1
-    work = studies.rows.outcome.size * len(studies.n) * refits * terms**2
-    return work < _LIGHT_WORK
+    return studies is None or _work(plan, studies) < _LIGHT_WORK
+
+
+def is_heavy(plan: Plan, studies: Studies) -> bool:
+    """Whether it is worth sharing the sources among a CPU's cores. An analysis that refits them does not."""
+    once = not plan.imputations and plan.variance != "bootstrap"
+    spare = min(cores(), len(studies.sources)) > 1 and not current_hardware().accelerated
+    return once and spare and _work(plan, studies) > _HEAVY_WORK
 
 
 def _has_one_frame(columns: Columns, plan: Plan, studies: Studies) -> bool:

@@ -21,6 +21,7 @@ from jaxmeta.transport.fitted_cells import FittedCells
 from jaxmeta.transport.kernel.contrasts import Components, components, contrasts
 from jaxmeta.transport.kernel.coordinates import expansion
 from jaxmeta.transport.kernel.covariance import of_contrasts
+from jaxmeta.transport.on_every_core import passes_over_rows
 from jaxmeta.transport.survival.unanchored import unanchored_hazard_ratios
 from jaxmeta.transport.survival.weighted_times import WeightedTimes
 
@@ -47,7 +48,13 @@ def labelled_effects(columns: Columns, options: Options) -> Effects:
         # Most users' equations need only Newton's method, so the rest is compiled when it is needed.
         for search in (False, True) if custom else (True,):
             plan = replace(plan, search=search)
-            result = components(plan, studies, margins, published, times, as_key(options.seed), light=light)
+            passes = (
+                passes_over_rows(plan, studies) if studies and from_trials.is_heavy(plan, studies) else None
+            )
+            light |= passes is not None  # little is left to do
+            result = components(
+                plan, studies, margins, published, times, as_key(options.seed), passes, light=light
+            )
             if not np.isin(result[0].status, WORTH_A_SEARCH).any():
                 break
         parts, joint, corrected = jax.device_get(result)

@@ -46,6 +46,22 @@ def test_an_accelerators_batches_give_the_same_effects(options, monkeypatch):
         )
 
 
+@pytest.mark.long
+def test_sources_on_several_cores_give_the_same_effects(monkeypatch):
+    data = split(patients())
+    expected = analyse(*data)
+    for name, value in {"_LIGHT_WORK": 0, "_HEAVY_WORK": 0, "cores": lambda: 2}.items():
+        monkeypatch.setattr(from_trials, name, value)
+    made, make = [], labelling.passes_over_rows
+    monkeypatch.setattr(labelling, "passes_over_rows", lambda *given: made.append(given) or make(*given))
+    found = analyse(*data)
+    assert len(made) == 1 and made[0][0].at_once.cells > 1
+    assert_same(found, expected)
+    pd.testing.assert_frame_equal(found.arms(), expected.arms(), rtol=1e-8)
+    for target in "CAB":
+        pd.testing.assert_series_equal(found.weights(target, "B"), expected.weights(target, "B"), rtol=1e-8)
+
+
 @pytest.mark.parametrize(
     ("women", "options", "shared"),
     [

@@ -27,10 +27,10 @@ def dot(matrix: Array, vector: Array, short: int = SHORT) -> Array:
     return reduce(add, (matrix[..., i] * vector[i] for i in range(len(vector))))
 
 
-def cross_product(left: Array, right: Array) -> Array:
-    """The sum of the rows' outer products, with rows on the last axis."""
+def cross_product(left: Array, right: Array, short: int = _MOST_FUSED_SUMS) -> Array:
+    """The sum of the rows' outer products, with rows on the last axis: in one loop if it is `short`."""
     shape, rows = left.shape[:-1] + right.shape[:-1], left.shape[-1]
-    if not 0 < prod(shape) <= _MOST_FUSED_SUMS:
+    if not 0 < prod(shape) <= short:
         return jnp.tensordot(left, right, (-1, -1))
     dtype = jnp.result_type(left, right)
     left, right = (side.reshape(-1, rows).astype(dtype) for side in (left, right))

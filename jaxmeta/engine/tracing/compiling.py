@@ -66,6 +66,12 @@ class Kernel:
         do_chores()
         return result
 
+    def executable(self, *arguments: Any) -> Callable[..., Any]:
+        """Compiled code for such arguments, which takes those that are not static, from any thread."""
+        if name := self._name(arguments, False):
+            return self._kept(name, arguments, False)
+        return self._jitted(False).lower(*arguments).compile()
+
     def prepare(self, *arguments: Any, light: bool = False) -> None:
         """Have a spare core compile for a later call with such arguments, unless the kernel is kept."""
         name = self._name(arguments, light)

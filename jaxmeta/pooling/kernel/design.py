@@ -41,7 +41,8 @@ class Sizes(NamedTuple):
 
     def rounded(self) -> "Sizes":
         """The time of a fit follows the cube of the trials, so their steps are short."""
-        steps = (128, 128, 128, 8, 8, 8, 16, 32, 1, 1, 1)
+        trials = 8 if self.columns <= 32 else 4
+        steps = (128, 128, 128, trials, trials, trials, 16, 32, 1, 1, 1)
         return Sizes._make(-(-size // step) * step for size, step in zip(self, steps, strict=True))
 
 

@@ -86,8 +86,8 @@ def _pick(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def row_variances(plan: Plan, studies: Studies, grid: Grid) -> Variances:
-    """The sums over patients of the outer products of their influence.
+def row_products(plan: Plan, studies: Studies, grid: Grid) -> tuple[Callable[[Array], Any], ...]:
+    """The sums of the outer products of patients' influence: for a source, and for a target that is none.
 
     A trial's rows move the cells that it is the source of, and those that it is the target of.
     """
@@ -139,9 +139,16 @@ def row_variances(plan: Plan, studies: Studies, grid: Grid) -> Variances:
         sample, aimed_at = studies.sample(plan, studies.row_targets[j]), as_target(j)
         return sample.total(lambda *rows: products((slope[j], aimed_at(*rows))))
 
-    touched, targets, (blocks, sides, needed) = plan.across(
-        of_source, jnp.arange(len(studies.sources)), outer=True
-    )
+    return of_source, of_other_target
+
+
+def row_variances(plan: Plan, studies: Studies, grid: Grid, by_source: Any = None) -> Variances:
+    """The `row_products` of every study. Those of the sources may be given."""
+    (of_source, of_other_target), with_rows = row_products(plan, studies, grid), len(studies.row_targets)
+    places = jnp.arange(grid.summary.estimate.size).reshape(grid.summary.estimate.shape)
+    if by_source is None:
+        by_source = plan.across(of_source, jnp.arange(len(studies.sources)), outer=True)
+    touched, targets, (blocks, sides, needed) = by_source
     cov, from_source = plan.no_covariance(places.size).plus(touched, blocks), jnp.swapaxes(sides[0], 0, 1)
     arms = from_source
     if with_rows:

@@ -18,7 +18,7 @@ from jaxmeta.equations.estimators import find_estimator
 from jaxmeta.equations.measures import SMD
 from jaxmeta.transport.kernel.cell import Arms
 from jaxmeta.transport.kernel.inputs import Plan, Published, PublishedTimes, Studies
-from jaxmeta.transport.kernel.joint import Joint, analyse, analyse_imputed
+from jaxmeta.transport.kernel.joint import Joint, Passes, analyse, analyse_imputed
 from jaxmeta.transport.kernel.own_cells import OwnCell, add_unit_error, from_times, own_cell
 
 
@@ -55,6 +55,7 @@ def components(
     summaries: Published,
     times: PublishedTimes | None,
     key: Array,
+    passes: Passes | None = None,
 ) -> tuple[Components, Joint | None, Array]:
     """The whole analysis: every component, the fitted cells, and which trials had 0.5 added.
 
@@ -74,7 +75,11 @@ def components(
     parts = Components(estimate, status, noise, cov, own.arms, own.arm_variance, normal)
     if studies is None:
         return parts, None, every.corrected
-    joint = analyse(plan, studies, key) if margins is None else analyse_imputed(plan, studies, margins, key)
+    joint = (
+        analyse(plan, studies, key, passes)
+        if margins is None
+        else analyse_imputed(plan, studies, margins, key)
+    )
     cells, (cov, arm_cov, from_source, _) = joint.grid.summary, joint.variances
     df = jnp.full(arm_cov.shape, jnp.inf)
     if plan.variance == "jackknife":

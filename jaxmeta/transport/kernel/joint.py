@@ -26,16 +26,30 @@ class Joint(NamedTuple):
     pseudo_patients: Array | None
 
 
-def analyse(plan: Plan, studies: Studies, key: Array) -> Joint:
-    observed = observed_means(plan, studies)
-    aims = jnp.where(plan.design.median[None], 0.5, observed)
-    grid = fit_grid(plan, studies, observed, aims)
+class Passes(NamedTuple):
+    """From the passes over the rows: the `observed_means`, the cells, and each source's `row_products`."""
+
+    observed: Array
+    grid: Grid
+    by_source: Any = None
+
+
+def aims_of(plan: Plan, observed: Array) -> Array:
+    return jnp.where(plan.design.median[None], 0.5, observed)
+
+
+def analyse(plan: Plan, studies: Studies, key: Array, passes: Passes | None = None) -> Joint:
+    """The `passes` are made here, unless they are given."""
+    if passes is None:
+        observed = observed_means(plan, studies)
+        passes = Passes(observed, fit_grid(plan, studies, observed, aims_of(plan, observed)))
+    observed, grid, aims = passes.observed, passes.grid, aims_of(plan, passes.observed)
     summary, patients = grid.summary, None
     spread, failed = target_covariances(plan, studies, summary), jnp.zeros(summary.estimate.size)
     if plan.variance == "bootstrap":
         variances, failed = bootstrap(plan, studies, observed, aims, spread, key)
     else:
-        variances = row_variances(plan, studies, grid)
+        variances = row_variances(plan, studies, grid, passes.by_source)
         if spread.size:
             variances, patients = add_target_term(plan, studies, summary, spread, variances, key)
     status = first_failure(

@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -65,6 +66,8 @@ def _measure(tree: Path) -> tuple[dict[str, float], np.ndarray]:
 def run(quick: bool) -> list[dict[str, Any]]:
     if not _STROKE.is_dir():
         return [{"task": "The stroke data are missing from ../shared/data."}]
+    if not version("jax").startswith("0.10."):
+        return [{"task": "The release runs only on JAX 0.10."}]
     with tree_at(RELEASE) as released, tree_at(None) as ours:
         turns = [[_measure(tree) for tree in (released, ours)] for _ in range(1 if quick else 3)]
     before, now = (pd.DataFrame([turn[side][0] for turn in turns]).median() for side in (0, 1))

@@ -99,7 +99,8 @@ def diagnostics_table(arrays: PooledArrays) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["parameter", "r_hat", "ess", "divergences"])
 
 
-def import_arviz() -> Any:
+def as_arviz(*, coords: dict[str, Any], dims: dict[str, Any], **groups: dict[str, Any]) -> Any:
+    """Groups of draws as the installed ArviZ holds them: `InferenceData`, or from version 1 a `DataTree`."""
     try:
         with warnings.catch_warnings():
             # In version 0, the first import of the day announces version 1.
@@ -107,12 +108,6 @@ def import_arviz() -> Any:
             import arviz
     except ImportError as error:
         raise InputError("to_arviz needs ArviZ: install jaxmeta[arviz].") from error
-    return arviz
-
-
-def as_arviz(*, coords: dict[str, Any], dims: dict[str, Any], **groups: dict[str, Any]) -> Any:
-    """Groups of draws as the installed ArviZ holds them: `InferenceData`, or from version 1 a `DataTree`."""
-    arviz = import_arviz()
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, coords=coords, dims=dims)
     return arviz.from_dict(groups, coords=coords, dims=dims)

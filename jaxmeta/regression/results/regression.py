@@ -13,7 +13,7 @@ import pandas as pd
 from jaxmeta.data.display import Printable
 from jaxmeta.equations.measures import Measure
 from jaxmeta.errors import InputError, require_choice, warn
-from jaxmeta.pooling.summaries import import_arviz, ranked
+from jaxmeta.pooling.summaries import as_arviz, ranked
 from jaxmeta.regression.fitting import Fit, split_nodes
 from jaxmeta.regression.results.posterior import Posterior
 from jaxmeta.regression.setup.evidence import Evidence
@@ -216,11 +216,11 @@ class Regression(Printable):
         return self._fit.diagnostics.copy()
 
     def to_arviz(self) -> Any:
-        """The draws as `arviz.InferenceData`, even of a failed fit. It needs the extra `jaxmeta[arviz]`."""
+        """The draws as ArviZ holds them, even of a failed fit. It needs the extra `jaxmeta[arviz]`."""
         names, sites = self._posterior.structure.names, self._fit.sites
         axes = {"d": "treatment", "beta": "coefficient", "mu": "study", "sigma": "arm"}
         axes = {site: axis for site, axis in axes.items() if site in sites}
-        return import_arviz().from_dict(
+        return as_arviz(
             posterior={
                 site: (draws if site in axes else draws[..., 0]).copy() for site, draws in sites.items()
             },

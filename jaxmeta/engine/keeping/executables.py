@@ -13,7 +13,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from jax.stages import Compiled
 
 from jaxmeta.engine.keeping import helper, store
-from jaxmeta.engine.keeping.naming import source_is_as_imported
+from jaxmeta.engine.keeping.naming import name_of, source_is_as_imported
 
 
 class _Slot:
@@ -97,8 +97,8 @@ def _load(name: str, inputs: Any, devices: Sequence[Any]) -> Compiled | None:
 def _save(name: str, executable: Compiled) -> None:
     with suppress(Exception):
         code, _, outputs = serialize(executable)
-        # A result that holds an object known only by its identity would come back as another.
-        if pickle.loads(pickle.dumps(outputs)) == outputs:
+        # A result must come back as the same thing in another process.
+        if name_of(outputs) and pickle.loads(pickle.dumps(outputs)) == outputs:
             keep(name, (code, outputs))
 
 

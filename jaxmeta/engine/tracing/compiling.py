@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmeta.engine.hardware import cores, current_hardware, default_device
 from jaxmeta.engine.keeping import helper, store
+from jaxmeta.engine.keeping.distributions import packed, unpacked
 from jaxmeta.engine.keeping.executables import jax_has_a_cache, kept_executable
 from jaxmeta.engine.keeping.naming import name_of
 from jaxmeta.engine.numerics.dtypes import is_tracing
@@ -59,6 +60,7 @@ class Kernel:
         """`light` is for a call with little work to do. Under a caller's `jit`, its options apply."""
         if is_tracing():
             return self._inner(*arguments)
+        arguments = self._with_arrays(packed, arguments)
         if name := self._name(arguments, light):
             result = self._kept(name, arguments, light)(*self._arrays(arguments))
         else:
@@ -74,6 +76,7 @@ class Kernel:
 
     def prepare(self, *arguments: Any, light: bool = False) -> None:
         """Have a spare core compile for a later call with such arguments, unless the kernel is kept."""
+        arguments = self._with_arrays(packed, arguments)
         name = self._name(arguments, light)
         # On an accelerator, a second process would claim memory.
         spare = cores() > 1 and jax.default_backend() == "cpu"
@@ -84,11 +87,20 @@ class Kernel:
     def _arrays(self, arguments: Sequence[Any]) -> list[Any]:
         return [argument for i, argument in enumerate(arguments) if i not in self._static]
 
+    def _with_arrays(self, change: Callable[[Any], Any], arguments: Sequence[Any]) -> tuple[Any, ...]:
+        return tuple(one if i in self._static else change(one) for i, one in enumerate(arguments))
+
     def _jitted(self, light: bool) -> Any:
+        """It takes arguments that are `packed`."""
+
+        def function(*arguments: Any) -> Any:
+            return self._function(*self._with_arrays(unpacked, arguments))
+
+        function.__name__ = getattr(self._function, "__name__", "kernel")
         kind = light, default_device().platform
         if kind not in self._outer:
             options = xla_options({**self._options, **(_UNOPTIMISED if light else {})})
-            self._outer[kind] = jax.jit(self._function, static_argnums=self._static, compiler_options=options)
+            self._outer[kind] = jax.jit(function, static_argnums=self._static, compiler_options=options)
         return self._outer[kind]
 
     def _name(self, arguments: Sequence[Any], light: bool) -> str | None:

@@ -5,6 +5,7 @@ from functools import partial
 import pytest
 
 import jaxmeta as jm
+from jaxmeta.engine.keeping.distributions import packed
 from jaxmeta.engine.tracing.compiling import Kernel
 from jaxmeta.simulation import replication
 from jaxmeta.simulation.studies import pipeline, pooling, standardization
@@ -21,7 +22,7 @@ def is_named():
     """Stops an analysis at its first kernel."""
 
     def stop(kernel, *arguments, light=False):
-        raise Reached(kernel._name(arguments, light))
+        raise Reached(kernel._name(kernel._with_arrays(packed, arguments), light))
 
     def check(function, *arguments, **options):
         with pytest.MonkeyPatch.context() as patch, pytest.raises(Reached) as reached:

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 from jaxmeta.engine.keeping import executables, store
+from jaxmeta.engine.keeping.distributions import packed
 from jaxmeta.engine.tracing.compiling import compiled, xla_options
 from jaxmeta.engine.tracing.meanwhile import meanwhile
 
@@ -82,3 +83,14 @@ def test_chores_are_done_once_behind_a_kernel_and_their_errors_wait():
         assert done == []
         assert [double(1), double(2)] == [2, 4]
     assert done == [8]
+
+
+@pytest.mark.parametrize("order", [sorted, lambda names: sorted(names, reverse=True)])
+def test_a_distributions_parameters_keep_their_places_in_any_process(order, monkeypatch):
+    from numpyro.distributions import StudentT
+
+    names = tuple(order(StudentT.gather_pytree_data_fields()))
+    monkeypatch.setattr(StudentT, "gather_pytree_data_fields", classmethod(lambda _: names))
+    prior = {"a": StudentT(3.0, 1.0, 2.0)}
+    assert np.array(jax.tree.leaves(packed(prior)))[-3:].tolist() == [3, 1, 2]
+    assert compiled(lambda given: 10 * given["a"].loc + given["a"].scale)(prior) == 12

@@ -108,9 +108,10 @@ def as_arviz(*, coords: dict[str, Any], dims: dict[str, Any], **groups: dict[str
             import arviz
     except ImportError as error:
         raise InputError("to_arviz needs ArviZ: install jaxmeta[arviz].") from error
+    from_dict: Any = arviz.from_dict
     if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**groups, coords=coords, dims=dims)
-    return arviz.from_dict(groups, coords=coords, dims=dims)
+        return from_dict(**groups, coords=coords, dims=dims)
+    return from_dict(groups, coords=coords, dims=dims)
 
 
 def inference_data(arrays: PooledArrays) -> Any:

@@ -28,17 +28,23 @@ def kernel_arguments(trials, monkeypatch, **options):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    "options", [{}, {"variance": "bootstrap", "resamples": 20}], ids=["one frame", "bootstrap"]
-)
-def test_an_accelerators_batches_give_the_same_effects(options, monkeypatch):
+def test_an_accelerator_draws_the_same_resamples():
+    trials = read(patients(), covariates=[])
+    options = {"variance": "bootstrap", "resamples": 45, "targets": "A"}
+    with assuming(Hardware("cpu", 2**28)):
+        found = jm.standardize(trials, **options)
+    assert_same(found, jm.standardize(trials, **options))
+
+
+@pytest.mark.long
+def test_an_accelerators_batches_give_the_same_effects(monkeypatch):
     data = split(patients())
-    expected = analyse(*data, **options)
+    expected = analyse(*data)
     monkeypatch.setattr(from_trials, "_LIGHT_WORK", 0)
     with assuming(Hardware("cpu", 2**25)):
-        plan = kernel_arguments(read(*data), monkeypatch, **options)[0]
-        assert min(plan.at_once) > 1 and plan.one_frame != bool(options)
-        found = analyse(*data, **options)
+        plan = kernel_arguments(read(*data), monkeypatch)[0]
+        assert min(plan.at_once) > 1 and plan.one_frame
+        found = analyse(*data)
     assert_same(found, expected)
     for table in ("to_frame", "arms", "balance"):
         pd.testing.assert_frame_equal(

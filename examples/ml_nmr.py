@@ -4,7 +4,7 @@
 
 FOLDER holds the plaque psoriasis network of the R package multinma (Phillippo) as `ipd.csv` and
 `aggregate.csv`, in the form of docs/preparing-data.md. Three trials of ixekizumab have patient rows, and
-FIXTURE, of secukinumab, is published. The report goes to OUT.
+FIXTURE, of secukinumab, is published. OUT gets a report that shows both methods' marginal effects.
 """
 
 import sys
@@ -46,15 +46,9 @@ print(regression)
 print("\nResponse in the clinic, if 4% respond to placebo there")
 print(regression.outcomes("clinic", baseline={"PBO": 0.04}).round(3).to_string(index=False))
 
-pooled = jm.pool(jm.standardize(trials, measure="log_or"))
-both = {"ML-NMR": regression.contrasts("FIXTURE", "log_or"), "weighting": pooled.contrasts("FIXTURE")}
-table = pd.concat(
-    {
-        name: rows.set_index(["treatment", "baseline"])[["estimate", "lower", "upper"]]
-        for name, rows in both.items()
-    },
-    axis=1,
-)
-print("\nMarginal log odds ratios in FIXTURE", table.round(2).to_string(), sep="\n")
+print("\nMarginal log odds ratios in FIXTURE")
+print(regression.contrasts("FIXTURE", "log_or").round(2).to_string(index=False))
+
 if len(sys.argv) > 2:
+    pooled = jm.pool(jm.standardize(trials, measure="log_or"))
     jm.save(regression, sys.argv[2], beside=pooled, baselines={"clinic": 0.04})

@@ -1,6 +1,5 @@
 """Sample the model for some evidence, and turn what the sampler finds into tables and messages."""
 
-import os
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -13,15 +12,17 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from jaxmeta.data.text import listed
-from jaxmeta.engine.hardware import one_thread
+from jaxmeta.engine.hardware import cores, one_thread
 from jaxmeta.engine.numerics.dtypes import as_key, precise
 from jaxmeta.engine.tracing.compiling import compiled
 from jaxmeta.options import is_key
+from jaxmeta.pooling.fitting import QUICK_TO_COMPILE
 from jaxmeta.pooling.summaries import mixing
 from jaxmeta.regression.kernel import sampling
 from jaxmeta.regression.kernel.families import Family
 from jaxmeta.regression.kernel.laplace import Whitening, laplace
 from jaxmeta.regression.kernel.model import Data, Flat
+from jaxmeta.regression.kernel.plain_priors import packed
 from jaxmeta.regression.kernel.sampling import Assessed, Noise, Tuning
 from jaxmeta.regression.options import Options
 from jaxmeta.regression.setup import priors as prior_rules
@@ -33,19 +34,20 @@ _GOOD_R_HAT, _ENOUGH_DRAWS = 1.01, 400
 _WORST_R_HAT, _FEWEST_DRAWS, _MOST_DIVERGING = 1.05, 100, 0.05
 _ACCEPTANCE, _CAREFUL_ACCEPTANCE = 0.8, 0.98
 _DRAWS, _CHEAP_DRAWS, _FEW_DATA, _CHECKED_DRAWS = 1000, 4000, 500, 100
-_LIGHT_WORK = 1_000_000
+_LIGHT_WORK, _LONG_WORK = 1_000_000, 40_000_000
+QUICK_TO_RUN = {"xla_backend_optimization_level": 2}
 _PRIOR_DECIDES = 0.4  # the posterior SD, as a share of the prior's
 
 
 def _rough_draws(family: Family, data: Data, priors: Any, whitening: Whitening, normals: Any) -> Any:
-    return jax.lax.map(partial(sampling.parameters, Flat(family, data, priors), whitening), normals)
+    return jax.lax.map(partial(sampling.parameters, Flat.of(family, data, priors), whitening), normals)
 
 
-_QUICK = {"xla_backend_optimization_level": 1}
 _laplace = compiled(laplace, static_argnums=0)
 _rough = compiled(_rough_draws, static_argnums=0)
-_chain = compiled(sampling.chain, static_argnums=0, compiler_options=_QUICK)
-_assess = compiled(sampling.assess, static_argnums=0, compiler_options=_QUICK)
+_chain = compiled(sampling.chain, static_argnums=0, compiler_options=QUICK_TO_COMPILE)
+_long_chain = compiled(sampling.chain, static_argnums=0, compiler_options=QUICK_TO_RUN)
+_assess = compiled(sampling.assess, static_argnums=0, compiler_options=QUICK_TO_COMPILE)
 
 
 class Fit(NamedTuple):
@@ -71,8 +73,9 @@ def fit_evidence(evidence: Evidence, points: int | None) -> Fit:
     """Fit with so many points, or with as many as are needed. The warnings are returned, and not raised."""
     with one_thread(), jax.enable_x64(True):
         family, count, error = evidence.family, points or FEWEST_POINTS, 0.0
-        data, priors = evidence.arguments(count)
-        size = sum(Flat(family, data, priors).sizes.values())
+        data, stated = evidence.arguments(count)
+        priors = {site: packed(prior) for site, prior in stated.items()}
+        size = sum(Flat.of(family, data, priors).sizes.values())
         whitening = precise(_laplace)(family, data, priors, light=size * _work(data) < _LIGHT_WORK)
         if evidence.integrates and points is None:
             normals = np.random.default_rng(0).standard_normal((_CHECKED_DRAWS, size))
@@ -94,7 +97,7 @@ def fit_evidence(evidence: Evidence, points: int | None) -> Fit:
         deviances = _deviances(evidence.structure, data, found)
         notes = list(_sampler_notes(table, ok))
         if ok:
-            notes += _prior_notes(evidence.structure, priors, found.sites)
+            notes += _prior_notes(evidence.structure, stated, found.sites)
             notes += _fit_notes(evidence, data, found, deviances)
         else:
             deviances[["residual_deviance", "pD"]], error = np.nan, np.nan
@@ -117,7 +120,7 @@ def fit_evidence(evidence: Evidence, points: int | None) -> Fit:
             table,
             count if evidence.integrates else 0,
             error,
-            prior_rules.sentence(evidence.structure, priors),
+            prior_rules.sentence(evidence.structure, stated),
             tuple(notes),
         )
 
@@ -135,11 +138,11 @@ def _sample(
 ) -> tuple[Assessed, np.ndarray, pd.DataFrame]:
     """Run the chains. If they fare badly, run them again with shorter steps, on the scales they found."""
     family, options = evidence.family, evidence.options
-    tuning = Tuning(options.warmup, _ACCEPTANCE, np.ones(size))
     model, random = (family, data, priors, whitening), np.random.default_rng(whole_seed(options.seed))
     draws = options.draws or (_CHEAP_DRAWS if _work(data) < _FEW_DATA else _DRAWS)
+    tuning = Tuning(options.warmup + draws, options.warmup, _ACCEPTANCE, np.ones(size))
     for _ in range(2):
-        points, gradients, diverging = _chains(options, model, tuning, draws, random)
+        points, gradients, diverging = _chains(options, model, tuning, random)
         points, weights = points.reshape(-1, size), np.full(diverging.size, 1 / diverging.size)
         if not diverging.any() and np.isfinite(gradients).all():  # a wall would break the rule of parts
             weights = sampling.stein_weights(points, gradients.reshape(-1, size))
@@ -154,7 +157,7 @@ def _sample(
         if not any(_sampler_notes(table, _converged(table, diverging))):
             break
         variances = np.clip(np.nan_to_num(points.var(0), nan=1), 1e-4, 1e4)
-        tuning = Tuning(options.warmup, _CAREFUL_ACCEPTANCE, variances)
+        tuning = tuning._replace(acceptance=_CAREFUL_ACCEPTANCE, variances=variances)
     return found, diverging, table
 
 
@@ -164,10 +167,10 @@ def _work(data: Data) -> int:
 
 
 def _chains(
-    options: Options, model: tuple[Any, ...], tuning: Tuning, draws: int, random: np.random.Generator
+    options: Options, model: tuple[Any, ...], tuning: Tuning, random: np.random.Generator
 ) -> tuple[np.ndarray, ...]:
     """A chain is one long call, so threads run several at once."""
-    steps, size = options.warmup + draws, len(tuning.variances)
+    steps, size = tuning.steps, len(tuning.variances)
     noises = [
         Noise(
             random.normal(size=size),
@@ -176,10 +179,12 @@ def _chains(
         )
         for _ in range(options.chains)
     ]
-    with ThreadPoolExecutor(min(options.chains, os.cpu_count() or 1)) as threads:
-        # NumPyro's handlers are global, so one thread traces before the others start.
-        threads.submit(precise(_chain.prepare), *model, tuning, noises[0]).result()
-        found = zip(*threads.map(partial(precise(_chain), *model, tuning), noises), strict=True)
+    kernel = _long_chain if options.chains * steps * _work(model[1]) > _LONG_WORK else _chain
+    run = partial(precise(kernel), *model)
+    with ThreadPoolExecutor(min(options.chains, cores())) as threads:
+        # NumPyro's handlers are global, so one thread traces, on no steps, before the others start.
+        threads.submit(run, tuning._replace(steps=0), noises[0]).result()
+        found = zip(*threads.map(partial(run, tuning), noises), strict=True)
     return tuple(np.array(part)[:, options.warmup :] for part in found)
 
 

@@ -11,6 +11,7 @@ import jaxmeta as jm
 from jaxmeta.design.copula import QUANTILES
 from jaxmeta.regression.kernel import risks
 from jaxmeta.regression.kernel.model import Flat
+from jaxmeta.regression.kernel.plain_priors import COMMON, PlainPrior, packed, unpacked
 from jaxmeta.regression.options import Options
 from jaxmeta.regression.setup.evidence import read_evidence
 from tests.regression.networks import network, patients, psoriasis, tables
@@ -135,6 +136,16 @@ def test_the_density_is_the_one_written_out_by_hand(kind, link):
     first, second = (by_hand(dict(zip(names, position, strict=True))) for position in positions)
     assert ours[1] - ours[0] == pytest.approx(first - second, abs=0.05)
     assert abs(first - second) > 1
+
+
+@pytest.mark.parametrize("name", COMMON)
+def test_a_common_prior_is_the_same_after_packing(name):
+    kind = getattr(dist, name)
+    prior = kind(*[0.2, 3.0, 1.5][: len(kind.arg_constraints)])
+    back = unpacked(packed(prior))
+    assert isinstance(packed(prior), PlainPrior)
+    assert type(back) is kind
+    assert all(getattr(back, key) == pytest.approx(getattr(prior, key)) for key in kind.arg_constraints)
 
 
 def test_default_priors_follow_the_units():

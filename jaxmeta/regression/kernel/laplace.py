@@ -131,7 +131,7 @@ def _about(flat: Flat, position: Array) -> tuple[Array, Whitening]:
 
 
 def laplace(family: Family, data: Data, priors: dict[str, Any]) -> Whitening:
-    flat = Flat(family, data, priors)
+    flat = Flat.of(family, data, priors)
     if "tau" not in data.start:
         mode, hessian, converged = _minimum(flat.potential, flat.start())
         return Whitening(mode, _inverse_root(hessian), None, converged)

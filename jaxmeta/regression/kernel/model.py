@@ -11,6 +11,7 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from jaxmeta.regression.kernel.families import Family, Observed, mean_at, of_arms, of_patients
+from jaxmeta.regression.kernel.plain_priors import unpacked
 
 
 class Design(NamedTuple):
@@ -115,6 +116,11 @@ class Flat(NamedTuple):
     family: Family
     data: Data
     priors: dict[str, Any]
+
+    @classmethod
+    def of(cls, family: Family, data: Data, priors: dict[str, Any]) -> "Flat":
+        """From priors that may be `packed`."""
+        return cls(family, data, {site: unpacked(prior) for site, prior in priors.items()})
 
     @property
     def sizes(self) -> dict[str, int]:

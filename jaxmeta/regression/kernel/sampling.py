@@ -17,8 +17,9 @@ _DRAWS_FOR_EACH = 20
 
 
 class Tuning(NamedTuple):
-    """The steps of warm-up, the acceptance rate that they aim for, and the variance along each axis."""
+    """The steps in all and of warm-up, the acceptance rate to aim for, and the variance along each axis."""
 
+    steps: Any
     warmup: Any
     acceptance: Any
     variances: Any
@@ -42,7 +43,7 @@ def chain(
 
     Warm-up has only a step size to find.
     """
-    flat, variances = Flat(family, data, priors), tuning.variances
+    flat, variances = Flat.of(family, data, priors), tuning.variances
     begin, leapfrog = velocity_verlet(lambda x: whitening.potential(flat, x), euclidean_kinetic_energy)
     first_average, average = dual_averaging(gamma=0.2)
 
@@ -54,8 +55,8 @@ def chain(
         begin(far, 0 * far, jnp.array(jnp.inf, far.dtype), 0 * far),
     )
 
-    def advance(carry: tuple[Any, Any], given: tuple[Array, ...]) -> tuple[Any, tuple[Array, ...]]:
-        (state, steps), (warming, push, key) = carry, given
+    def advance(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        (state, steps, kept), warming, push, key = carry, i < tuning.warmup, noise.pushes[i], noise.keys[i]
         step = _FIRST_STEP * jnp.exp(jnp.where(warming, steps[0], steps[1]))
         state, key = (
             state._replace(r=push * lax.rsqrt(variances)),
@@ -69,10 +70,11 @@ def chain(
         )
         tuned = average(tuning.acceptance - tree.sum_accept_probs / tree.num_proposals, steps)
         steps = jax.tree.map(lambda new, old: jnp.where(warming, new, old), tuned, steps)
-        return (state, steps), (state.z, state.z_grad, tree.diverging)
+        found = state.z, state.z_grad, tree.diverging
+        return state, steps, tuple(part.at[i].set(new) for part, new in zip(kept, found, strict=True))
 
-    warming = jnp.arange(len(noise.keys)) < tuning.warmup
-    return lax.scan(advance, (state, first_average(jnp.zeros(()))), (warming, noise.pushes, noise.keys))[1]
+    blank = jnp.zeros_like(noise.pushes), jnp.zeros_like(noise.pushes), jnp.zeros(len(noise.keys), bool)
+    return lax.fori_loop(0, tuning.steps, advance, (state, first_average(jnp.zeros(())), blank))[2]
 
 
 def parameters(flat: Flat, whitening: Whitening, normal: Array) -> dict[str, Any]:
@@ -137,7 +139,7 @@ def assess(
     family: Family, data: Data, priors: dict[str, Any], whitening: Whitening, points: Array, weights: Array
 ) -> Assessed:
     """What some whitened draws stand for, and how well they fit. `weights` are for the deviance."""
-    flat = Flat(family, data, priors)
+    flat = Flat.of(family, data, priors)
 
     def one(normal: Array, weight: Array) -> tuple[Any, Any]:
         values = flat.values(whitening.place(flat, normal)[0])

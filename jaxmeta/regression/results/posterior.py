@@ -16,6 +16,7 @@ from jaxmeta.engine.tracing.compiling import compiled
 from jaxmeta.equations.measures import Measure
 from jaxmeta.equations.outcomes import OUTCOMES
 from jaxmeta.errors import InputError, suggestion, warn
+from jaxmeta.regression.fitting import QUICK_TO_RUN
 from jaxmeta.regression.kernel.families import link_of
 from jaxmeta.regression.kernel.points import mean_outcome
 from jaxmeta.regression.options import WRITTEN, require_distribution
@@ -34,7 +35,7 @@ def _by_draw(link: str, intercept: Any, slopes: Any, x: Any, weights: Any) -> An
     )
 
 
-_compiled_by_draw = precise(compiled(_by_draw, static_argnums=0))
+_compiled_by_draw = precise(compiled(_by_draw, static_argnums=0, compiler_options=QUICK_TO_RUN))
 
 
 def _averaged(link: str, intercept: np.ndarray, slopes: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -9,15 +9,12 @@ import numpyro.distributions as dist
 from jaxmeta.errors import InputError, suggestion
 from jaxmeta.pooling.options import describe
 from jaxmeta.regression.kernel.families import Observed, link_of
+from jaxmeta.regression.kernel.plain_priors import COMMON
 from jaxmeta.regression.options import SITES, WRITTEN
 from jaxmeta.regression.setup.scale import Scale
 from jaxmeta.regression.setup.structure import Structure
 
 _BASELINE_SD, _EFFECT_SD, _SPREAD_SD = 100.0, 10.0, 5.0
-_WRITABLE = (
-    *("Normal", "StudentT", "Cauchy", "Logistic", "Uniform", "Beta"),
-    *("HalfNormal", "HalfCauchy", "LogNormal", "Exponential", "Gamma"),
-)
 
 
 class Summaries(NamedTuple):
@@ -51,9 +48,9 @@ def distribution(given: Any) -> Any:
     """A distribution as it is, or the one that a text such as "Normal(0, 10)" names."""
     if not isinstance(given, str):
         return given
-    if not (match := WRITTEN.fullmatch(given)) or match[1] not in _WRITABLE:
+    if not (match := WRITTEN.fullmatch(given)) or match[1] not in COMMON:
         name = given.partition("(")[0]
-        raise InputError(f"{given!r} is none of {', '.join(_WRITABLE)}.{suggestion(name, _WRITABLE)}")
+        raise InputError(f"{given!r} is none of {', '.join(COMMON)}.{suggestion(name, COMMON)}")
     try:
         return getattr(dist, match[1])(*map(float, match[2].split(",")), validate_args=True)
     except (TypeError, ValueError):

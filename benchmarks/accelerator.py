@@ -30,6 +30,7 @@ def _tasks(quick: bool) -> dict[str, tuple[Callable[[Any], Any], float]]:
         return jm.standardize(data, **options).to_frame()[["estimate", "se"]]
 
     effects, size = jm.standardize(data), f"{trials} trials, {patients:,} patients"
+    bootstrap = {"variance": "bootstrap", "resamples": 20 if quick else 100, "targets": ["0", "1"]}
     first = partial(study, standardization, {"setting": 1, "n": 1000}, replications)
     second = partial(study, pooling, {"trials": 20}, max(2, replications // 200), "float64")
     return {
@@ -37,7 +38,7 @@ def _tasks(quick: bool) -> dict[str, tuple[Callable[[Any], Any], float]]:
         "the same in float32": (partial(first, "float32"), 1e-3),
         f"second study by NUTS, {max(2, replications // 200)} replications": (second, 1e-2),
         f"standardize, {size}": (lambda _: cells(), 1e-8),
-        "its bootstrap, for two targets": (lambda _: cells(variance="bootstrap", targets=["0", "1"]), 1e-8),
+        "its bootstrap, for two targets": (lambda _: cells(**bootstrap), 1e-8),
         "pool by REML": (lambda _: jm.pool(effects, method="reml").to_frame()["estimate"], 1e-6),
     }
 

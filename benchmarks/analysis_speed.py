@@ -26,6 +26,7 @@ import jaxmeta as jm
 warnings.simplefilter("ignore", jm.JaxmetaWarning)
 ipd, aggregate, *covariates = sys.argv[1:]
 trials = jm.read_trials(ipd, aggregate, outcome="dependent", covariates=covariates, treated="aspirin")
+import jax
 start = time.perf_counter()
 assert jm.pool(jm.standardize(trials, measure="log_rr")).status == "ok"
 print(time.perf_counter() - start)
@@ -57,8 +58,8 @@ def _measure(tree: Path) -> tuple[dict[str, float], np.ndarray]:
         }
         # The commands were the first process: they leave all that a script would.
         whole, printed = python(_SCRIPT, ipd, aggregate, *_COVARIATES.split(","))
-        seconds["standardize and pool in a second Python process, with JAX's import"] = float(printed)
-        seconds["that whole process"] = whole
+        seconds["standardize and pool in a second Python process"] = float(printed)
+        seconds["that whole process, with JAX's import and the reading"] = whole
         cells = pd.read_csv(Path(folder, "repeated", "effects.csv")).sort_values(["target", "source"])
     return seconds, cells["estimate"].to_numpy()
 

@@ -72,6 +72,18 @@ def kept_executable(name: str, make: Callable[[], Compiled], inputs: Any, device
         return slot.executable
 
 
+def load_ahead(name: str, inputs: Any, devices: Sequence[Any]) -> None:
+    """Load a kept executable in another thread. That is XLA's work, which leaves the interpreter free."""
+    slot, x64 = _slot(name), jax.config.values["jax_enable_x64"]
+
+    def load() -> None:
+        with slot.filling, jax.enable_x64(x64):
+            slot.executable = slot.executable or _load(name, inputs, devices)
+
+    _set_up_lapack()  # here, since it imports
+    threading.Thread(target=load).start()
+
+
 def recall(name: str) -> Any:
     """What a process with the same code kept under this name, or None."""
     return store.read(name) if source_is_as_imported() else None

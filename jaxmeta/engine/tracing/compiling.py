@@ -10,7 +10,7 @@ import numpy as np
 from jaxmeta.engine.hardware import cores, current_hardware, default_device
 from jaxmeta.engine.keeping import helper, store
 from jaxmeta.engine.keeping.distributions import packed, unpacked
-from jaxmeta.engine.keeping.executables import jax_has_a_cache, kept_executable
+from jaxmeta.engine.keeping.executables import jax_has_a_cache, kept_executable, load_ahead
 from jaxmeta.engine.keeping.naming import name_of
 from jaxmeta.engine.numerics.dtypes import is_tracing
 from jaxmeta.engine.tracing.meanwhile import do_chores
@@ -75,12 +75,14 @@ class Kernel:
         return self._jitted(False).lower(*arguments).compile()
 
     def prepare(self, *arguments: Any, light: bool = False) -> None:
-        """Have a spare core compile for a later call with such arguments, unless the kernel is kept."""
+        """Have a spare core load or compile the kernel of a later call with such arguments."""
         arguments = self._with_arrays(packed, arguments)
         name = self._name(arguments, light)
         # On an accelerator, a second process would claim memory.
         spare = cores() > 1 and jax.default_backend() == "cpu"
-        if name and spare and not store.holds(name) and not jax_has_a_cache():
+        if name and store.holds(name):
+            load_ahead(name, self._arrays(arguments), [default_device()])
+        elif name and spare and not jax_has_a_cache():
             kernel = self._function, self._static, self._options
             helper.start(name, partial(_keep, kernel, arguments, light, jax.config.values["jax_enable_x64"]))
 

@@ -85,7 +85,7 @@ class WeightedTimes:
         columns = ["target", "source", "arm", "median", "lower", "upper", "events", "follow_up"]
         return pd.DataFrame(rows, columns=columns)
 
-    def _trends(self, cells: Iterable[tuple[str, str]]) -> tuple[list[tuple[str, ...]], np.ndarray]:
+    def _trends(self, cells: Iterable[tuple[str, str]]) -> tuple[list[tuple[str, str, str, str]], np.ndarray]:
         """The target, source, treatment and baseline of each pair of arms, and its statistic."""
         labels, names = [], self.trials.treatments
 

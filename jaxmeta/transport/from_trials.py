@@ -58,7 +58,7 @@ def make_plan(columns: Columns, options: Options) -> Plan:
 
 def _work(plan: Plan, studies: Studies) -> int:
     refits = (plan.imputations or 1) * (plan.resamples if plan.variance == "bootstrap" else 1)
-    return studies.rows.arm.size * len(studies.n) * refits * (len(plan.design.terms) + 1) ** 2
+    return studies.rows.outcome.size * len(studies.n) * refits * (len(plan.design.terms) + 1) ** 2
 
 
 def is_light(plan: Plan, studies: Studies | None) -> bool:
@@ -95,7 +95,7 @@ def with_batches(columns: Columns, plan: Plan, studies: Studies) -> Plan:
     """
     one_frame = not is_light(plan, studies) and _has_one_frame(columns, plan, studies)
     weights = plan.weights(len(studies.row_targets) > 0)
-    gains = one_frame and weights is not None and not weights.target and studies.spans is None
+    gains = one_frame and weights is not None and not weights.target
     cells = min(_CPU_CELLS, _CPU_CELL_TERMS // (len(plan.design.terms) + 1)) if gains else 1
     return replace(plan, one_frame=one_frame).batched(studies, AtOnce(cells=cells))
 

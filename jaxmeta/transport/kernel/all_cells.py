@@ -86,12 +86,17 @@ def _pick(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def _sampled_targets(plan: Plan, studies: Studies) -> int:
+    """The number of targets whose rows' sampling error counts."""
+    return 0 if plan.exact_targets else len(studies.row_targets)
+
+
 def row_products(plan: Plan, studies: Studies, grid: Grid) -> tuple[Callable[[Array], Any], ...]:
     """The sums of the outer products of patients' influence: for a source, and for a target that is none.
 
     A trial's rows move the cells that it is the source of, and those that it is the target of.
     """
-    runs, slope, with_rows = groups(plan, studies), grid.summary.arms.slope, len(studies.row_targets)
+    runs, slope, with_rows = groups(plan, studies), grid.summary.arms.slope, _sampled_targets(plan, studies)
     places = jnp.arange(grid.summary.estimate.size).reshape(grid.summary.estimate.shape)
 
     def moves(weights: Any, name: str, cells: Fitted, n: Array, block: Rows, present: Array) -> Any:
@@ -144,7 +149,10 @@ def row_products(plan: Plan, studies: Studies, grid: Grid) -> tuple[Callable[[Ar
 
 def row_variances(plan: Plan, studies: Studies, grid: Grid, by_source: Any = None) -> Variances:
     """The `row_products` of every study. Those of the sources may be given."""
-    (of_source, of_other_target), with_rows = row_products(plan, studies, grid), len(studies.row_targets)
+    (of_source, of_other_target), with_rows = (
+        row_products(plan, studies, grid),
+        _sampled_targets(plan, studies),
+    )
     places = jnp.arange(grid.summary.estimate.size).reshape(grid.summary.estimate.shape)
     if by_source is None:
         by_source = plan.across(of_source, jnp.arange(len(studies.sources)), outer=True)
@@ -153,7 +161,7 @@ def row_variances(plan: Plan, studies: Studies, grid: Grid, by_source: Any = Non
     arms = from_source
     if with_rows:
         arms = arms.at[jnp.where(targets < with_rows, targets, NOWHERE)].add(sides[1], mode="drop")
-    if count := len(studies.with_rows) - len(studies.sources):
+    if with_rows and (count := len(studies.with_rows) - len(studies.sources)):
         others = jnp.argsort((studies.row_targets[:, None] == studies.sources[None]).any(1))[:count]
         blocks, sides = plan.across(of_other_target, others, outer=True)
         cov, arms = cov.plus(places[others].reshape(count, -1), blocks), arms.at[others].add(sides[0])

@@ -79,8 +79,8 @@ def _row(task: str, peer: str, theirs: float, ours: float, compiling: float, not
     return {"task": task, "peer": peer, **seconds, "agreement": note}
 
 
-def _whole_table(count: int) -> dict[str, Any]:
-    """Both sides as whole processes. Ours starts cold; a second run shows what compiling cost."""
+def _whole_table(count: int) -> list[dict[str, Any]]:
+    """Both sides as whole processes. Ours starts cold, and then runs again with its cache."""
     with tempfile.TemporaryDirectory() as folder:
         flags = f"simulate standardization --setting 1,2 --n 500,1000,2000 --replications {count} --seed 1"
         command = [
@@ -104,14 +104,11 @@ def _whole_table(count: int) -> dict[str, Any]:
     errors = np.sqrt((theirs[:, 4:].ravel() + ours["variance"]) / count)
     worst = (abs(theirs[:, 2:4].ravel() - ours["truth"] - ours["bias"]) / errors).max()
     note = f"{'' if worst < 3.5 else 'DISAGREES: '}mean estimates within {worst:.1f} Monte Carlo SEs"
-    return _row(
-        f"whole table, {6 * count:,} replications, whole process",
-        "delicatessen",
-        seconds,
-        cold,
-        cold - warm,
-        note,
-    )
+    task = f"whole table, {6 * count:,} replications, as a process"
+    return [
+        _row(f"{task}, cold", "delicatessen", seconds, cold, cold - warm, note),
+        _row(f"{task}, with a warm cache", "delicatessen", seconds, warm, 0.0, note),
+    ]
 
 
 def run(quick: bool) -> list[dict[str, Any]]:
@@ -132,7 +129,7 @@ def run(quick: bool) -> list[dict[str, Any]]:
     floor = _ours(_data_alone, 50_000 // scale)[0]
     rows.append(_row(_TASK, "generating the data alone", floor, ours, compiling, ""))
     if find_spec("delicatessen") is not None:
-        rows.append(_whole_table(5000 // scale))
+        rows += _whole_table(5000 // scale)
     return rows
 
 

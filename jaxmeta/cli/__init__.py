@@ -3,6 +3,7 @@
 Commands import what they need when they run, so that `--help` and input errors do not wait for JAX.
 """
 
+import atexit
 import gc
 import io
 import shlex
@@ -46,6 +47,7 @@ def _program(
     """Causal meta-analysis of trials with patient data and trials with published summaries."""
     # Tracing makes millions of objects that all stay alive, and the default would scan them again and again.
     gc.set_threshold(100_000)
+    atexit.register(gc.freeze)  # and would scan them once more at the exit
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:

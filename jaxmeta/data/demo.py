@@ -6,7 +6,6 @@ causally interpretable meta-analysis by inverse weighting". The real patient row
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import fsolve
 from scipy.special import betaincinv
 
 SYNTHETIC = (
@@ -90,5 +89,7 @@ def _week_12(
 
     def gaps(log_powers: np.ndarray) -> list[float]:
         return [scores(log_powers).mean() - mean, scores(log_powers).std(ddof=1) - sd]
+
+    from scipy.optimize import fsolve  # slow to import, and every report reads this module
 
     return scores(fsolve(gaps, np.ones(2), xtol=1e-12))

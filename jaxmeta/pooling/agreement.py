@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.linalg import cho_factor, cho_solve
-from scipy.optimize import minimize
 from scipy.special import chdtrc, chdtri, stdtr
 
 from jaxmeta.pooling.contrasts import Contrasts, connected_parts, grouped, spare_contrasts
@@ -104,6 +103,8 @@ def _best_variances(part: Reduced, shifts: np.ndarray, spread: float) -> Iterato
 
     def deviance(t: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         return _Marginal(part, knee * np.expm1(t)).shifted(shifts).deviance
+
+    from scipy.optimize import minimize  # slow to import, and only a loop of trials needs it
 
     grid = reach * np.array(list(product(np.linspace(0, 1, _GRID[len(knee)]), repeat=len(knee))))
     starts = grid[np.argmin([deviance(t, shifts) for t in grid], axis=0)]

@@ -17,7 +17,9 @@ from jaxmeta.report.plots.effects import effect_pages
 from tests.report.samples import AWKWARD, invented, network, pairwise
 
 OF_SIMULATIONS = ("plot_performance", "plot_estimates")
-PLOTS = [name for name in jm.__all__ if name.startswith("plot_") and name not in OF_SIMULATIONS]
+PLOTS = [
+    name for name in jm.__all__ if name.startswith("plot_") and name not in (*OF_SIMULATIONS, "plot_survival")
+]  # tests/report/test_survival.py has that one
 LONG = "A randomised, double-blind, placebo-controlled trial of long duration, number {}"
 
 

@@ -41,6 +41,7 @@ _LONGEST_FIRST = (
     "survival",
     "pooling",
 )
+_MOST_MAPS = 30_000
 _TRACED = tuple(
     f"jaxmeta.{name}"
     for name in ("engine", "equations", "design", "transport", "pooling", "regression", "simulation")
@@ -65,6 +66,22 @@ def pytest_collection_modifyitems(items):
     items.sort(key=turn)
     for item in items:
         item.add_marker(pytest.mark.xdist_group(_group(item)))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_compiled_code():
+    """Each executable holds many memory maps, and Linux allows a process 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > _MOST_MAPS:
+        import jax
+
+        from jaxmeta.engine.keeping import executables
+        from jaxmeta.simulation.runner import devices
+
+        jax.clear_caches()
+        executables._slot.cache_clear()
+        devices._kernels.clear()
+        gc.collect()
 
 
 @pytest.fixture

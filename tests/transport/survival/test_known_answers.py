@@ -49,7 +49,7 @@ def test_a_horizon_past_follow_up_and_unequal_follow_up_are_named(shared):
     assert set(late["status"]) == {"beyond_follow_up"} and late["estimate"].isna().all()
     assert noted(effects, "horizon is 50", "'Attal2012' follows arm")
     assert cells(effects).loc[("McCarthy2012", "McCarthy2012"), "status"] == "ok"
-    assert noted(analyse(trials, variance="sandwich"), "Follow-up runs to 48.2", "rmst_diff")
+    assert noted(analyse(trials, variance="sandwich"), "Follow-up runs to 48.17 in 'Attal2012'", "rmst_diff")
 
 
 @pytest.mark.parametrize(

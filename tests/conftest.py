@@ -41,7 +41,7 @@ _LONGEST_FIRST = (
     "survival",
     "pooling",
 )
-_MOST_MAPS = 30_000
+_MOST_MAPS = 40_000
 _TRACED = tuple(
     f"jaxmeta.{name}"
     for name in ("engine", "equations", "design", "transport", "pooling", "regression", "simulation")
@@ -68,7 +68,7 @@ def pytest_collection_modifyitems(items):
         item.add_marker(pytest.mark.xdist_group(_group(item)))
 
 
-@pytest.fixture(scope="module", autouse=True)
+@pytest.fixture(autouse=True)
 def room_for_compiled_code():
     """Each executable holds many memory maps, and Linux allows a process 65,530."""
     maps = Path("/proc/self/maps")

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
 from io import StringIO
 from pathlib import Path
@@ -20,27 +21,18 @@ from benchmarks import first_study_peers as peers
 from jaxmeta.simulation.studies import standardization as first_study
 
 _TASK = "first study, n = 1000, per replication"
+_TURNS = 7
+_PEERS = {"delicatessen": (1000, 0.05), "NumPy": (10_000, 1e-6)}  # replications, and the tolerance for errors
 
 
-def _seconds(function: Callable[[], Any], repeats: int = 1) -> float:
-    """The median time of some calls."""
-    times = []
-    for _ in range(repeats):
-        start = perf_counter()
-        function()
-        times.append(perf_counter() - start)
-    return float(np.median(times))
+def _seconds(function: Callable[[], Any]) -> float:
+    start = perf_counter()
+    function()
+    return perf_counter() - start
 
 
-def _ours(analysis: Callable[..., Any], count: int) -> tuple[float, float]:
-    """Seconds per replication after compilation, with `simulate`'s overhead, and seconds to compile."""
-
-    def study() -> None:
-        scenario = {"setting": 1, "n": 1000}
-        jm.simulate(first_study.generate, analysis, scenario, replications=count, progress=False)
-
-    cold, warm = _seconds(study), _seconds(study, 3)
-    return warm / count, cold - warm
+def _study(analysis: Callable[..., Any], count: int) -> None:
+    jm.simulate(first_study.generate, analysis, {"setting": 1, "n": 1000}, replications=count, progress=False)
 
 
 def _data_alone(data: jm.TrialArrays) -> dict[str, jm.Estimate]:
@@ -111,23 +103,37 @@ def _whole_table(count: int) -> list[dict[str, Any]]:
     ]
 
 
+def _per_replication(scale: int) -> list[dict[str, Any]]:
+    """The sides take turns, since a shared machine's speed drifts. Each time is the median of the turns."""
+    with peers.workers() as pool:
+        sides = {"ours": (partial(_study, first_study.analysis), 50_000 // scale)}
+        for peer, (count, _) in _PEERS.items():
+            if find_spec(peer.lower()):
+                sides[peer] = partial(peers.on_every_core, pool, peer, 1, 1000), count // scale
+        sides["generating the data alone"] = partial(_study, _data_alone), 50_000 // scale
+        first, *turns = (
+            {name: _seconds(partial(work, count)) / count for name, (work, count) in sides.items()}
+            for _ in range(1 + _TURNS)
+        )
+    each = pd.DataFrame(turns).median()
+    compiling = (first["ours"] - each["ours"]) * sides["ours"][1]
+    rows = [{"task": _TASK, "peer": peer, "agreement": "missing"} for peer in _PEERS if peer not in sides]
+    for name in each.index[1:]:
+        ratios = [turn[name] / turn["ours"] for turn in turns]
+        row = _row(_TASK, name, each[name], each["ours"], compiling, _verdict(name) if name in _PEERS else "")
+        rows.append(row | {"turns": f"{min(ratios):.3g} to {max(ratios):.3g}"})
+    return rows
+
+
+def _verdict(peer: str) -> str:
+    estimates, errors = agreement(peer, 20)
+    verdict = "" if estimates < 1e-6 and errors < _PEERS[peer][1] else "DISAGREES: "
+    return f"{verdict}estimates to {estimates:.0e}, standard errors to {errors:.0e}"
+
+
 def run(quick: bool) -> list[dict[str, Any]]:
     scale = 10 if quick else 1
-    ours, compiling = _ours(first_study.analysis, 50_000 // scale)
-    rows = []
-    with peers.workers() as pool:
-        for peer, count, tolerance in (("delicatessen", 1000, 0.05), ("NumPy", 10_000, 1e-6)):
-            if peer == "delicatessen" and find_spec(peer) is None:
-                rows.append({"task": _TASK, "peer": peer, "agreement": "missing"})
-                continue
-            peers.on_every_core(pool, peer, 1, 1000, 100)
-            seconds = _seconds(lambda p=peer, c=count // scale: peers.on_every_core(pool, p, 1, 1000, c), 3)  # type: ignore[misc]
-            estimates, errors = agreement(peer, 20)
-            verdict = "" if estimates < 1e-6 and errors < tolerance else "DISAGREES: "
-            note = f"{verdict}estimates to {estimates:.0e}, standard errors to {errors:.0e}"
-            rows.append(_row(_TASK, peer, seconds / (count // scale), ours, compiling, note))
-    floor = _ours(_data_alone, 50_000 // scale)[0]
-    rows.append(_row(_TASK, "generating the data alone", floor, ours, compiling, ""))
+    rows = _per_replication(scale)
     if find_spec("delicatessen") is not None:
         rows += _whole_table(5000 // scale)
     return rows

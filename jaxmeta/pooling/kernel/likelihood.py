@@ -183,17 +183,18 @@ def operations(parts: Parts) -> int:
     return (len(parts[0].rest) + 1) ** 3
 
 
-def _shares(parts: Parts, variances: Array) -> list[Array]:
-    return jnp.split(variances, len(parts))
+def _shares(parts: Parts, variances: Any) -> list[Any]:
+    each = len(variances) // len(parts)
+    return [variances[i : i + each] for i in range(0, len(variances), each)]
 
 
-def likelihood_terms(parts: Parts, variances: Array) -> Array:
+def likelihood_terms(parts: Parts, variances: Array | list[Array]) -> Array:
     """The log determinant and the quadratic form of the whole model."""
     terms = map(deviance_terms, parts, _shares(parts, variances))
     return sum(terms, start=jnp.zeros(2))
 
 
-def deviance(parts: Parts, variances: Array) -> Array:
+def deviance(parts: Parts, variances: Array | list[Array]) -> Array:
     """-2 log likelihood up to a constant, and infinite where rounding leaves it undefined."""
     total = likelihood_terms(parts, variances).sum()
     return jnp.where(jnp.isnan(total), jnp.inf, total)

@@ -85,9 +85,9 @@ def maximize(parts: Parts, spread: Array) -> Optimum:
         decrement = jnp.where(jnp.isfinite(start[1]), jnp.inf, 0 * knee[0])
         return lax.while_loop(unfinished, advance, _State(*start, jnp.eye(size), decrement, jnp.int32(0)))
 
-    axes = jnp.meshgrid(*[jnp.linspace(0, 1, _START_GRID[size])] * size)
-    grid = jnp.stack(axes, -1).reshape(-1, size) * (visible * jnp.log1p(4 * spread / knee))[None]
-    values = values_at(grid).reshape(axes[0].shape)
+    axes = jnp.outer(visible * jnp.log1p(4 * spread / knee), jnp.linspace(0, 1, _START_GRID[size]))
+    grid = jnp.stack(jnp.meshgrid(*axes), -1).reshape(-1, size)
+    values = values_at(grid) if size == 1 else _on_grid(parts, *(knee[:, None] * jnp.expm1(axes)))
     nearby = lax.reduce_window(values, jnp.inf, lax.min, (3,) * size, (1,) * size, "SAME")
     heights, places = lax.top_k(jnp.where(values <= nearby, -values, -jnp.inf).ravel(), _PEAKS)
     ends = lax.map(climb, (grid[places], -heights))
@@ -105,6 +105,15 @@ def maximize(parts: Parts, spread: Array) -> Optimum:
     cov = spectral(jnp.reciprocal, correlation) * jnp.outer(slope, slope)
     peaks, depths = knee[None] * jnp.expm1(ends.t), ends.value - end.value
     return Optimum(knee * jnp.expm1(end.t), cov, end.value, knee, end.steps, status, peaks, depths)
+
+
+def _on_grid(parts: Parts, firsts: Array, seconds: Array) -> Array:
+    """The deviance on the axes (second variance, first). Most of its work depends on the first alone."""
+
+    def line(first: Array) -> Array:
+        return jax.vmap(lambda second: deviance(parts, [first, second]))(seconds)
+
+    return in_batches(line, firsts, len(seconds) * operations(parts)).T
 
 
 def _steps(gradient: Array, hessian: Array, free: Array) -> Array:

@@ -50,6 +50,17 @@ def test_rare_work_is_done_for_all_lanes_at_once():
         assert_allclose(jax.vmap(halved)(grid[0]), grid[0])
 
 
+@pytest.mark.parametrize("hardware", [FORCED, Hardware("cpu")], ids=["accelerator", "cpu"])
+def test_rare_work_under_two_vmaps_may_fall_back_on_a_constant(hardware):
+    def scaled(x, factor):
+        return only_if(x * factor > 2, lambda: x / factor, -x)
+
+    x, factors = np.arange(3.0), np.array([0.5, 2.0, 4.0])
+    with assuming(hardware):
+        found = jax.vmap(jax.vmap(scaled, (0, None)), (None, 0))(x, factors)
+    assert_allclose(found, np.where(x * factors[:, None] > 2, x / factors[:, None], -x))
+
+
 @pytest.mark.long
 def test_a_batch_of_fits_lowers_for_cuda_at_full_precision():
     def fit(x):

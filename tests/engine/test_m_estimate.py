@@ -34,6 +34,22 @@ def regression():
     return {"x": x, "y": y.astype(float)}
 
 
+@pytest.mark.long
+def test_a_batch_too_large_for_the_cache_gives_each_lane_its_own_fit():
+    rng = np.random.default_rng(2)
+    x = np.dstack([np.ones((211, 400)), rng.normal(size=(211, 400, 3))])
+    y = 1.0 * (rng.logistic(size=(211, 400)) < x @ [0.3, 1, -0.5, 0])
+    y[100] = x[100, :, 1] > 0  # separated, so that one lane of one group needs the search
+    with jax.enable_x64(True):
+        fit = jax.jit(jax.vmap(lambda x, y: jm.m_estimate(logistic, np.zeros(4), {"x": x, "y": y})))
+        fits = jax.device_get(fit(x, y))
+    assert np.flatnonzero(~fits.ok).tolist() == [100] and np.isnan(fits.params[100]).all()
+    for lane in (0, 99, 101, 210):
+        expected = sm.Logit(y[lane], x[lane]).fit(disp=0, cov_type="HC0")
+        assert_allclose(fits.params[lane], expected.params, rtol=1e-7)
+        assert_allclose(fits.cov[lane], expected.cov_params(), rtol=1e-6)
+
+
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
 def test_mean_and_variance_match_their_formulas_in_any_unit(unit):
     y = unit * np.random.default_rng(1).gamma(2, size=300)

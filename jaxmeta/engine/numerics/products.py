@@ -4,6 +4,7 @@ A library's matrix product packs its operands first. For a few sums over many ro
 as long as one fused loop that keeps every sum in a register.
 """
 
+from collections.abc import Callable
 from functools import reduce
 from math import prod
 from operator import add
@@ -72,6 +73,20 @@ def _batched(terms: list[Array], axes: list[Any]) -> tuple[list[Array], list[int
     size = next(term.shape[axis] for term, axis in zip(terms, axes, strict=True) if axis is not None)
     terms = [batching.bdim_at_front(term, axis, size) for term, axis in zip(terms, axes, strict=True)]
     return _sums.bind(*terms), [0] * len(terms)
+
+
+def in_one_loop(equation: Any) -> Callable[..., list[Array]] | None:
+    """For sums on the axes (lane, direction, row), as in a Jacobian: one loop for all of a lane's."""
+    if equation.primitive is not _sums or len(shape := equation.invars[0].aval.shape) != 3:
+        return None
+    if not 0 < (directions := shape[1]) * len(equation.invars) <= 2 * _MOST_FUSED_SUMS:
+        return None
+
+    def side_by_side(*terms: Array) -> list[Array]:
+        sums = _sums.bind(*(term[:, i] for term in terms for i in range(directions)))
+        return [jnp.stack(sums[i : i + directions], 1) for i in range(0, len(sums), directions)]
+
+    return side_by_side
 
 
 _sums.def_impl(_reduced)

@@ -11,7 +11,7 @@ from jaxmeta.engine.hardware import current_hardware
 from jaxmeta.engine.tracing.fusion import with_short_products_fused
 from jaxmeta.engine.tracing.program import as_function, differentiated_as, hoisted
 
-_VALUES_IN_THE_CACHE = 2**15
+_VALUES_IN_THE_CACHE, _VALUES_WORTH_FUSING = 2**17, 2**16
 
 
 def in_pieces(function: Callable[[Any], Any], inputs: Any, most: int) -> Any:
@@ -55,25 +55,23 @@ def _by_lane(function: Callable[..., list[Array]], cheap: bool) -> Callable[...,
         return lax.cond(needed, lambda: function(*inputs), lambda: otherwise)
 
     @branch.def_vmap
-    def in_turn(lanes: int, batched: Any, *arguments: Any) -> tuple[list[Array], list[bool]]:
-        if cheap or current_hardware().accelerated:
-            return together(lanes, batched, *arguments), [True] * len(arguments[2])
-
-        def lane(i: Array) -> list[Array]:
-            return branch(*jax.tree.map(lambda has, x: x[i] if has else x, tuple(batched), arguments))
-
-        return lax.map(lane, jnp.arange(lanes)), [True] * len(arguments[2])
-
-    def together(lanes: int, batched: Any, *arguments: Any) -> list[Array]:
+    def if_any(lanes: int, batched: Any, *arguments: Any) -> tuple[list[Array], list[bool]]:
         def with_lanes(has: bool, x: Array) -> Array:
             return x if has else jnp.broadcast_to(x, (lanes, *x.shape))
 
-        def lane(needed: Array, otherwise: list[Array], *inputs: Array) -> list[Array]:
+        def in_turn(*arguments: Any) -> list[Array]:
+            def lane(i: Array) -> list[Array]:
+                return branch(*jax.tree.map(lambda has, x: x[i] if has else x, tuple(batched), arguments))
+
+            return lax.map(lane, jnp.arange(lanes))
+
+        def selected(needed: Array, inputs: Sequence[Array], otherwise: list[Array]) -> list[Array]:
             return [jnp.where(needed, *pair) for pair in zip(function(*inputs), otherwise, strict=True)]
 
-        needed, otherwise = (jax.tree.map(with_lanes, batched[i], arguments[i]) for i in (0, 2))
-        every = jax.vmap(lane, (0, 0, *(0 if has else None for has in batched[1])))
-        return _by_lane(every, cheap)(needed.any(), [needed, otherwise, *arguments[1]], otherwise)
+        together = jax.vmap(selected, jax.tree.map(lambda has: 0 if has else None, tuple(batched)))
+        every = together if cheap or current_hardware().accelerated else in_turn
+        otherwise = jax.tree.map(with_lanes, batched[2], arguments[2])
+        return _by_lane(every, cheap)(arguments[0].any(), arguments, otherwise), [True] * len(otherwise)
 
     return branch
 
@@ -89,19 +87,19 @@ def in_groups(function: Callable[[], Any]) -> Any:
 
     @grouped.def_vmap
     def by_group(lanes: int, batched: Any, *arguments: Array) -> tuple[list[Array], list[bool]]:
-        values = sum(x.size for has, x in zip(batched, arguments, strict=True) if has)
-        count = 1 if current_hardware().accelerated else max(1, values // _VALUES_IN_THE_CACHE)
+        by_lane = [x for has, x in zip(batched, arguments, strict=True) if has]
+        values = 0 if current_hardware().accelerated else sum(x.size for x in by_lane)
+        count = max(1, values // _VALUES_IN_THE_CACHE)
 
         def lane(own: list[Array]) -> list[Array]:
             given = iter(own)
             return plain(*(next(given) if has else x for has, x in zip(batched, arguments, strict=True)))
 
-        by_lane = [x for has, x in zip(batched, arguments, strict=True) if has]
-
         def every_lane(*by_lane: Array) -> list[Array]:
             return in_pieces(lane, list(by_lane), -(-lanes // count))
 
-        results = with_short_products_fused(every_lane, *by_lane) if count > 1 else every_lane(*by_lane)
+        fused = values >= _VALUES_WORTH_FUSING
+        results = with_short_products_fused(every_lane, *by_lane) if fused else every_lane(*by_lane)
         return results, [True] * len(jaxpr.outvars)
 
     return structure.unflatten(differentiated_as(plain, grouped)(*inputs))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
+from jaxmeta.engine.numerics.products import in_one_loop
 from jaxmeta.engine.tracing.rewriting import rewritten
 
 _LONGEST_UNROLLED = 8
@@ -35,7 +36,8 @@ def with_short_products_fused(
     function: Callable[..., list[jax.Array]], *arrays: jax.Array
 ) -> list[jax.Array]:
     """`function(*arrays)`, with each matrix product of a few terms written out, so that it joins its loop."""
-    return jaxpr_as_fun(rewritten(jax.make_jaxpr(function)(*arrays), _unrolled))(*arrays)
+    program = jax.make_jaxpr(function)(*arrays)
+    return jaxpr_as_fun(rewritten(program, lambda one: _unrolled(one) or in_one_loop(one)))(*arrays)
 
 
 def _unrolled(equation: Any) -> Callable[..., jax.Array] | None:

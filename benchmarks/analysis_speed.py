@@ -70,7 +70,7 @@ def run(quick: bool) -> list[dict[str, Any]]:
     if not version("jax").startswith("0.10."):
         return [{"task": "The release runs only on JAX 0.10."}]
     with tree_at(RELEASE) as released, tree_at(None) as ours:
-        turns = [[_measure(tree) for tree in (released, ours)] for _ in range(1 if quick else 3)]
+        turns = [[_measure(tree) for tree in (released, ours)] for _ in range(1 if quick else 5)]
     before, now = (pd.DataFrame([turn[side][0] for turn in turns]).median() for side in (0, 1))
     agree = np.allclose(turns[0][0][1], turns[0][1][1], rtol=0, atol=1e-7, equal_nan=True)
     return [

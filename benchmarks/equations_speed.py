@@ -12,6 +12,8 @@ from scipy.special import expit
 
 import jaxmeta as jm
 
+_TURNS = 7
+
 
 def _score(beta: Any, row: Any) -> Any:
     return (row["y"] - jax.nn.sigmoid(row["x"] @ beta)) * row["x"]
@@ -28,14 +30,11 @@ def _theirs(x: Any, y: Any) -> Any:
     return peer.theta, np.sqrt(np.diag(peer.variance))
 
 
-def _timed(function: Callable[[], Any], repeats: int = 1) -> tuple[Any, float, float]:
-    """The result, and the least time on the clock and on the processors."""
-    times = []
-    for _ in range(repeats):
-        clock, processor = time.perf_counter(), time.process_time()
-        result = np.array(jax.device_get(function()))
-        times.append((time.perf_counter() - clock, time.process_time() - processor))
-    return result, *np.min(times, axis=0)
+def _timed(function: Callable[[], Any]) -> tuple[Any, float, float]:
+    """The result, and the time on the clock and on the processors."""
+    clock, processor = time.perf_counter(), time.process_time()
+    result = np.array(jax.device_get(function()))
+    return result, time.perf_counter() - clock, time.process_time() - processor
 
 
 def compare(fits: int, rows: int, parameters: int) -> dict[str, Any]:
@@ -52,15 +51,21 @@ def compare(fits: int, rows: int, parameters: int) -> dict[str, Any]:
         with jax.enable_x64(True):
             return batched(x, y)
 
-    first = _timed(ours)[1]
-    found, clock, processor = _timed(ours, repeats=3)
-    expected, peer_clock, peer_processor = _timed(lambda: np.swapaxes(list(map(_theirs, x, y)), 0, 1))
+    def theirs() -> Any:
+        return np.swapaxes(list(map(_theirs, x, y)), 0, 1)
+
+    (found, first, _), expected = _timed(ours), theirs()
+    # The sides take turns, since a shared machine's speed drifts.
+    turns = np.array([[_timed(side)[1:] for side in (ours, theirs)] for _ in range(_TURNS)])
+    (clock, processor), (peer_clock, peer_processor) = np.median(turns, axis=0)
+    ratios = turns[:, 1, 0] / turns[:, 0, 0]
     return {
         "task": f"{fits:,} × {rows:,} rows × {parameters} parameters",
         "first call, s": first,
         "compiled, s": clock,
         "delicatessen, s": peer_clock,
         "times as fast": peer_clock / clock,
+        "turns": f"{ratios.min():.3g} to {ratios.max():.3g}",
         "by CPU time": peer_processor / processor,
         "answers": "agree" if np.allclose(found, expected, rtol=1e-3, atol=1e-6) else "DISAGREES",
     }

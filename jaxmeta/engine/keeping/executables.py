@@ -73,11 +73,12 @@ def kept_executable(name: str, make: Callable[[], Compiled], inputs: Any, device
 
 
 def load_ahead(name: str, inputs: Any, devices: Sequence[Any]) -> None:
-    """Load a kept executable in another thread. That is XLA's work, which leaves the interpreter free."""
+    """Load an executable in another thread, once any helper has kept it. XLA leaves the interpreter free."""
     slot, x64 = _slot(name), jax.config.values["jax_enable_x64"]
 
     def load() -> None:
         with slot.filling, jax.enable_x64(x64):
+            helper.wait_for(name)
             slot.executable = slot.executable or _load(name, inputs, devices)
 
     _set_up_lapack()  # here, since it imports

@@ -5,6 +5,8 @@ import os
 import pickle
 import subprocess
 import sys
+import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -35,9 +37,12 @@ def start(name: str, task: Callable[[], Any]) -> None:
 
 
 def wait_for(name: str) -> None:
-    if process := _under_way.get(name):
-        with suppress(subprocess.TimeoutExpired):
-            process.wait(_PATIENCE)
+    """Wait until the task is done, but never hold up a program that has ended."""
+    process, end = _under_way.get(name), time.monotonic() + _PATIENCE
+    while (
+        process and process.poll() is None and time.monotonic() < end and threading.main_thread().is_alive()
+    ):
+        time.sleep(0.01)
 
 
 @atexit.register

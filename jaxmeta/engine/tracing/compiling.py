@@ -80,11 +80,12 @@ class Kernel:
         name = self._name(arguments, light)
         # On an accelerator, a second process would claim memory.
         spare = cores() > 1 and jax.default_backend() == "cpu"
-        if name and store.holds(name):
-            load_ahead(name, self._arrays(arguments), [default_device()])
-        elif name and spare and not jax_has_a_cache():
+        if name is None:
+            return
+        if spare and not store.holds(name) and not jax_has_a_cache():
             kernel = self._function, self._static, self._options
             helper.start(name, partial(_keep, kernel, arguments, light, jax.config.values["jax_enable_x64"]))
+        load_ahead(name, self._arrays(arguments), [default_device()])
 
     def _arrays(self, arguments: Sequence[Any]) -> list[Any]:
         return [argument for i, argument in enumerate(arguments) if i not in self._static]

@@ -45,6 +45,31 @@ def test_a_later_process_does_not_trace_and_jaxs_own_cache_does_no_harm(tmp_path
     assert traces(**folders) and not os.listdir(tmp_path / "ours" / "compiled")
 
 
+AHEAD = """
+import functools, sys, time, jax, numpy as np
+from jaxmeta.engine.keeping import executables, helper
+from jaxmeta.engine.numerics.linalg import invert
+from jaxmeta.engine.tracing import compiling
+compiling.cores, events, matrix = lambda: 2, [], np.array([[2.0, 1.0], [1.0, 1.0]])
+jax.monitoring.register_event_duration_secs_listener(lambda *_, fun_name="", **more: events.append(fun_name))
+kernel = compiling.compiled(invert)
+kernel.prepare(matrix)
+np.testing.assert_allclose(kernel(matrix), [[1, -1], [-1, 2]], atol=1e-6)
+assert "invert" not in events
+
+helper._PATIENCE = 1e6
+helper.start("never done", functools.partial(time.sleep, 1000))
+executables.load_ahead("never done", [], jax.devices())
+"""
+
+
+@pytest.mark.long
+def test_another_process_compiles_ahead_and_the_program_ends_without_waiting_for_it(tmp_path):
+    inherited = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    environment = inherited | {"JAXMETA_CACHE": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", AHEAD], env=environment, check=True, timeout=300)
+
+
 @pytest.fixture
 def place(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXMETA_CACHE", str(tmp_path))

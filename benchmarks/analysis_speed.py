@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
 from time import perf_counter
@@ -28,13 +29,14 @@ ipd, aggregate, *covariates = sys.argv[1:]
 trials = jm.read_trials(ipd, aggregate, outcome="dependent", covariates=covariates, treated="aspirin")
 import jax
 start = time.perf_counter()
-assert jm.pool(jm.standardize(trials, measure="log_rr")).status == "ok"
-print(time.perf_counter() - start)
+effects = jm.standardize(trials, measure="log_rr")
+assert jm.pool(effects).status == "ok"
+print(time.perf_counter() - start, *effects.to_frame().sort_values(["target", "source"])["estimate"])
 """
 
 
-def _measure(tree: Path) -> tuple[dict[str, float], np.ndarray]:
-    """Seconds by task, starting from an empty cache, and the cells' estimates."""
+def _tasks(tree: Path) -> Iterator[tuple[str, float, np.ndarray]]:
+    """Each task with its seconds and the cells' estimates, starting from an empty cache."""
     ipd, aggregate = (os.fspath(_STROKE / name) for name in ("ipd.csv", "aggregate.csv"))
     with tempfile.TemporaryDirectory() as folder:
         environment = environment_for(tree, Path(folder, "cache"))
@@ -51,17 +53,18 @@ def _measure(tree: Path) -> tuple[dict[str, float], np.ndarray]:
             files = "--ipd", ipd, "--aggregate", aggregate, "--out", os.path.join(folder, out)
             return python(_COMMAND, "analyze", *flags.split(), *files)[0]
 
-        seconds = {
-            "jaxmeta analyze, cold": analyze("log_rr", "cold"),
-            "repeated": analyze("log_rr", "repeated"),
-            "with another measure": analyze("log_or", "other"),
-        }
+        def cells(out: str) -> np.ndarray:
+            table = pd.read_csv(Path(folder, out, "effects.csv"))
+            return table.sort_values(["target", "source"])["estimate"].to_numpy()
+
+        yield "jaxmeta analyze, cold", analyze("log_rr", "cold"), cells("cold")
+        yield "repeated", analyze("log_rr", "repeated"), cells("repeated")
+        yield "with another measure", analyze("log_or", "other"), cells("other")
         # The commands were the first process: they leave all that a script would.
         whole, printed = python(_SCRIPT, ipd, aggregate, *_COVARIATES.split(","))
-        seconds["standardize and pool in a second Python process"] = float(printed)
-        seconds["that whole process, with JAX's import and the reading"] = whole
-        cells = pd.read_csv(Path(folder, "repeated", "effects.csv")).sort_values(["target", "source"])
-    return seconds, cells["estimate"].to_numpy()
+        seconds, *estimates = map(float, printed.split())
+        yield "standardize and pool in a second Python process", seconds, np.array(estimates)
+        yield "that whole process, with JAX's import and the reading", whole, np.array(estimates)
 
 
 def run(quick: bool) -> list[dict[str, Any]]:
@@ -69,19 +72,23 @@ def run(quick: bool) -> list[dict[str, Any]]:
         return [{"task": "The stroke data are missing from ../shared/data."}]
     if not version("jax").startswith("0.10."):
         return [{"task": "The release runs only on JAX 0.10."}]
+    # The sides take turns at each task, since a shared machine's speed drifts within a minute.
     with tree_at(RELEASE) as released, tree_at(None) as ours:
-        turns = [[_measure(tree) for tree in (released, ours)] for _ in range(1 if quick else 5)]
-    before, now = (pd.DataFrame([turn[side][0] for turn in turns]).median() for side in (0, 1))
-    agree = np.allclose(turns[0][0][1], turns[0][1][1], rtol=0, atol=1e-7, equal_nan=True)
+        pairs = pd.DataFrame(
+            {"task": task, "before": before, "now": now, "gap": np.abs(theirs - found).max()}
+            for _ in range(1 if quick else 5)
+            for (task, before, theirs), (_, now, found) in zip(_tasks(released), _tasks(ours), strict=True)
+        )
     return [
         {
             "task": task,
-            "release_seconds": before[task],
-            "our_seconds": now[task],
-            "times_as_fast": before[task] / now[task],
-            "estimates": "agree to 1e-7" if agree else "DISAGREES",
+            "release_seconds": turns.before.median(),
+            "our_seconds": turns.now.median(),
+            "times_as_fast": turns.ratio.median(),
+            "turns": f"{turns.ratio.min():.2f} to {turns.ratio.max():.2f}",
+            "estimates": "agree to 1e-7" if (turns.gap < 1e-7).all() else "DISAGREES",
         }
-        for task in now.index
+        for task, turns in pairs.assign(ratio=pairs.before / pairs.now).groupby("task", sort=False)
     ]
 
 

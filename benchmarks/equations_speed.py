@@ -37,19 +37,26 @@ def _timed(function: Callable[[], Any]) -> tuple[Any, float, float]:
     return result, time.perf_counter() - clock, time.process_time() - processor
 
 
-def compare(fits: int, rows: int, parameters: int) -> dict[str, Any]:
-    """One fit is a plain call, and many are one call under `jit` and `vmap`."""
+def compare(fits: int, rows: int, parameters: int, copied: bool = False) -> dict[str, Any]:
+    """One fit is a plain call, and many are one call under `jit` and `vmap`.
+
+    Unless the data are `copied` beforehand, our time includes JAX's copy of the NumPy arrays.
+    """
     random = np.random.default_rng(0)
     x = random.normal(size=(fits, rows, parameters))
     x[..., 0] = 1
     y = 1.0 * (random.random((fits, rows)) < expit(x @ np.linspace(-1, 1, parameters) / parameters**0.5))
-    batched = jax.jit(jax.vmap(_ours))
+    with jax.enable_x64(True):
+        batched, data = (
+            jax.jit(jax.vmap(lambda *data: _ours(*data))),
+            jax.device_put((x, y)) if copied else (x, y),
+        )
 
     def ours() -> Any:
         if fits == 1:
             return [part[None] for part in _ours(x[0], y[0])]
         with jax.enable_x64(True):
-            return batched(x, y)
+            return batched(*data)
 
     def theirs() -> Any:
         return np.swapaxes(list(map(_theirs, x, y)), 0, 1)
@@ -60,7 +67,7 @@ def compare(fits: int, rows: int, parameters: int) -> dict[str, Any]:
     (clock, processor), (peer_clock, peer_processor) = np.median(turns, axis=0)
     ratios = turns[:, 1, 0] / turns[:, 0, 0]
     return {
-        "task": f"{fits:,} × {rows:,} rows × {parameters} parameters",
+        "task": f"{fits:,} × {rows:,} rows × {parameters} parameters{', as JAX arrays' * copied}",
         "first call, s": first,
         "compiled, s": clock,
         "delicatessen, s": peer_clock,
@@ -72,4 +79,5 @@ def compare(fits: int, rows: int, parameters: int) -> dict[str, Any]:
 
 
 def run(quick: bool) -> list[dict[str, Any]]:
-    return [compare(1, 10_000 if quick else 100_000, 20), compare(100 if quick else 1000, 500, 5)]
+    many = [compare(100 if quick else 1000, 500, 5, copied) for copied in (False, True)]
+    return [compare(1, 10_000 if quick else 100_000, 20), *many]

@@ -101,8 +101,13 @@ def _row(task: str, ours: dict[str, Any], theirs: dict[str, Any] | None, files: 
 
 def run(quick: bool) -> list[dict[str, Any]]:
     patients = 100_000 if quick else 1_000_000
-    both = fifty_trials(patients), fifty_trials(patients, commit=RELEASE)
-    rows = [_row(f"50 trials, {patients:,} patients", *both, files=False)]
+    task = f"50 trials, {patients:,} patients"
+    turns = [
+        _row(task, fifty_trials(patients), fifty_trials(patients, commit=RELEASE), files=False)
+        for _ in range(1 if quick else 3)
+    ]
+    turns.sort(key=lambda row: row["times_as_fast"])
+    rows = [turns[len(turns) // 2] | {"turns": ", ".join(f"{row['times_as_fast']:.2f}" for row in turns)}]
     for trials in (20,) if quick else (100, 140):
         theirs = many_trials(trials, RELEASE) if trials <= _MOST_TRIALS_OF_THE_RELEASE else None
         task = f"jaxmeta analyze, {trials} trials, {trials * (trials + 1) // 2:,} cells"

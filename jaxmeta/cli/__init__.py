@@ -46,7 +46,7 @@ def _program(
 ) -> None:
     """Causal meta-analysis of trials with patient data and trials with published summaries."""
     # Tracing makes millions of objects that all stay alive, and the default would scan them again and again.
-    gc.set_threshold(100_000)
+    gc.set_threshold(500_000)
     atexit.register(gc.freeze)  # and would scan them once more at the exit
 
 

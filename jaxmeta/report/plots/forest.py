@@ -9,6 +9,7 @@ import textwrap
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, NullLocator
@@ -98,9 +99,11 @@ def panel_forest(table: pd.DataFrame, measure: Measure, axis: str, limits: Limit
         at = rows["label"].map(lines).to_numpy(float)
         _draw(axes, rows, at, measure, limits, ticks=4)
         axes.set(ylim=(len(lines) - 0.4, -0.6), yticks=[])
-        axes.barh(
-            range(0, len(lines), 2), 1, 1, color="#f3f5f7", zorder=0, transform=axes.get_yaxis_transform()
+        stripes = [[(0, y), (1, y), (1, y + 1), (0, y + 1)] for y in np.arange(0, len(lines), 2) - 0.5]
+        shading = PolyCollection(
+            stripes, color="#f3f5f7", lw=0, zorder=0, transform=axes.get_yaxis_transform()
         )
+        axes.add_collection(shading, autolim=False)
         title = textwrap.fill(str(group), int(11.5 * width), max_lines=3, placeholder="…")
         write(figure, x, top - 0.03, title, weight="bold", va="bottom", fontsize=8, linespacing=1.05)
         for row, line in zip(rows.itertuples(), at, strict=True):
@@ -130,7 +133,7 @@ def _draw(
     axes.axvline(float(shown(measure, 0)), color=GREY, linewidth=0.7, zorder=1)
 
     def place(column: str) -> np.ndarray:
-        return shown(measure, table[column].astype(float).clip(*limits))
+        return shown(measure, table[column].to_numpy(float).clip(*limits))
 
     if "prediction_lower" in table:
         axes.hlines(lines, place("prediction_lower"), place("prediction_upper"), PALE, linewidth=5, zorder=1)

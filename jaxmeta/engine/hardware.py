@@ -37,13 +37,18 @@ class Hardware(NamedTuple):
         return max(1, min(count, fits))
 
 
-# It is part of the key of every `jit`, so nothing traced for some hardware is recalled for another.
-_assumed = jax.make_user_context(None)
+@cache
+def _assumed() -> Any:
+    """A part of the key of every `jit`, so that nothing traced for some hardware is recalled for another.
+
+    Making it has every `jit` compile once more. This module may be imported while a user's is being traced.
+    """
+    return jax.make_user_context(None)
 
 
 def assuming(hardware: Hardware) -> AbstractContextManager[Any]:
     """In this thread, trace and batch as for `hardware`, whichever device does the work."""
-    return _assumed(hardware)
+    return _assumed()(hardware)
 
 
 def default_device() -> Any:
@@ -53,7 +58,8 @@ def default_device() -> Any:
 
 def current_hardware(device: Any = None) -> Hardware:
     """What is assumed, or else that of `device`, or else that of the default device."""
-    return _assumed.value or _described(device or default_device())
+    assumed = _assumed().value if _assumed.cache_info().currsize else None
+    return assumed or _described(device or default_device())
 
 
 @cache

@@ -76,17 +76,21 @@ FORTY_PARAMETERS = """
 import jax, numpy as np, jaxmeta as jm
 x = jax.random.normal(jax.random.key(0), (64, 200, 40))
 psi = lambda b, row: row["x"] * (row["y"] - row["x"] @ b)
-fits = jax.jit(jax.vmap(lambda x: jm.m_estimate(psi, np.zeros(40), {"x": x, "y": x[:, 0] ** 2})))
+traces = []
+def fit(x):
+    traces.append(x)
+    return jm.m_estimate(psi, np.zeros(40), {"x": x, "y": x[:, 0] ** 2})
+fits = jax.jit(jax.vmap(fit))
 for _ in range(5):
     found = jax.device_get(fits(x))
-assert found.ok.all()
+assert found.ok.all() and len(traces) == 1
 np.testing.assert_allclose(found.params[-1], np.linalg.lstsq(x[-1], x[-1, :, 0] ** 2)[0], atol=1e-4)
 """
 
 
 @pytest.mark.long
-def test_a_batch_of_large_fits_does_not_hang():
-    # In a process of its own, which can be stopped.
+def test_a_batch_of_large_fits_does_not_hang_and_is_traced_once():
+    # In a process of its own, which can be stopped, and in which the first trace imports the engine.
     subprocess.run([sys.executable, "-c", FORTY_PARAMETERS], check=True, timeout=300)
 
 

@@ -73,7 +73,10 @@ def test_smoking_with_unrelated_means(smoking):
 
 @pytest.mark.parametrize(
     ("layout", "effects", "dic"),
-    [("arms", "fixed", 24.29), ("contrasts", "fixed", 10.29), ("mixed", "random", 18.07)],
+    [
+        *[("arms", "fixed", 24.29), ("contrasts", "fixed", 10.29), ("mixed", "fixed", 16.29)],
+        *[("arms", "random", 26.07), ("contrasts", "random", 12.07), ("mixed", "random", 18.07)],
+    ],
 )
 def test_parkinsons_in_each_layout_has_the_exact_posterior(shared, layout, effects, dic):
     trials = network(

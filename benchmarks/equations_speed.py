@@ -46,11 +46,9 @@ def compare(fits: int, rows: int, parameters: int, copied: bool = False) -> dict
     x = random.normal(size=(fits, rows, parameters))
     x[..., 0] = 1
     y = 1.0 * (random.random((fits, rows)) < expit(x @ np.linspace(-1, 1, parameters) / parameters**0.5))
+    batched = jax.jit(jax.vmap(_ours))
     with jax.enable_x64(True):
-        batched, data = (
-            jax.jit(jax.vmap(lambda *data: _ours(*data))),
-            jax.device_put((x, y)) if copied else (x, y),
-        )
+        data = jax.device_put((x, y)) if copied else (x, y)
 
     def ours() -> Any:
         if fits == 1:

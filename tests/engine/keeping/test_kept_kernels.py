@@ -30,10 +30,14 @@ print(json.dumps("inv" in events))
 """
 
 
-def traces(**environment):
+def run(script, **environment):
     inherited = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     environment = inherited | {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"} | environment
-    return json.loads(subprocess.check_output([sys.executable, "-c", SCRIPT], env=environment))
+    return subprocess.check_output([sys.executable, "-c", script], env=environment, timeout=300)
+
+
+def traces(**environment):
+    return json.loads(run(SCRIPT, **environment))
 
 
 @pytest.mark.long
@@ -65,9 +69,7 @@ executables.load_ahead("never done", [], jax.devices())
 
 @pytest.mark.long
 def test_another_process_compiles_ahead_and_the_program_ends_without_waiting_for_it(tmp_path):
-    inherited = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-    environment = inherited | {"JAXMETA_CACHE": str(tmp_path)}
-    subprocess.run([sys.executable, "-c", AHEAD], env=environment, check=True, timeout=300)
+    run(AHEAD, JAXMETA_CACHE=str(tmp_path))
 
 
 @pytest.fixture
